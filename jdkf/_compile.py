@@ -1,0 +1,43 @@
+"""How numeric entry points are compiled, and how large a dense problem may be."""
+
+import functools
+from collections.abc import Callable
+from typing import Any, ParamSpec, TypeVar
+
+import equinox as eqx
+import jax
+import numpy as np
+
+P = ParamSpec("P")
+T = TypeVar("T")
+
+DENSE_LIMIT_BYTES = 2**28
+
+
+def full_precision(function: Callable[P, T]) -> Callable[P, T]:
+    """Trace `function` with exact float32 products, where a GPU would round them to TF32.
+
+    A `custom_jvp` rule is traced after its caller has returned, so it needs its own wrapper.
+    """
+
+    @functools.wraps(function)
+    def wrapped(*args: P.args, **kwargs: P.kwargs) -> T:
+        with jax.default_matmul_precision("highest"):
+            return function(*args, **kwargs)
+
+    return wrapped
+
+
+def compiled(function: Callable[P, T]) -> Callable[P, T]:
+    """Compile at full precision. Arrays are traced and every other argument is static."""
+    return eqx.filter_jit(full_precision(function))
+
+
+def require_fits(what: str, shape: tuple[int, ...], dtype: Any, cure: str) -> None:
+    """Refuse a dense array before it is allocated. Work on it takes several times its size."""
+    needed = float(np.prod(shape, dtype=float)) * np.dtype(dtype).itemsize
+    if needed > DENSE_LIMIT_BYTES:
+        raise ValueError(
+            f"{what} needs a dense array of {' x '.join(f'{size:,}' for size in shape)} "
+            f"({needed / 1e9:,.2f} GB), and the limit is {DENSE_LIMIT_BYTES / 1e9:.2f} GB. {cure}"
+        )

@@ -1,0 +1,226 @@
+"""Turning what users pass into arrays, with errors that name the argument.
+
+Concrete values stay NumPy arrays until they have been checked, so that the checks also run on
+constants inside a caller's `jax.jit`. Traced values pass through, and only their shapes are checked.
+"""
+
+import numbers
+import operator
+import sys
+import warnings
+from collections.abc import Iterable
+from pathlib import Path
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import scipy.sparse
+
+ENABLE_X64 = (
+    'Call jax.config.update("jax_enable_x64", True) before building any array, '
+    "or set JAX_ENABLE_X64=1."
+)
+
+
+def is_traced(*trees: Any) -> bool:
+    """Whether any value is abstract, as under `jit`, `vmap` or `grad`."""
+    return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(trees))
+
+
+def namespace(*trees: Any) -> Any:
+    """`jax.numpy` for traced values, and NumPy, which keeps them concrete, for the rest."""
+    return jnp if is_traced(*trees) else np
+
+
+def as_array(value: Any, name: str, *, allow_nan: bool = False) -> Any:
+    """Return real, finite numbers as a NumPy array, or a tracer. Masked entries become NaN."""
+    if isinstance(value, jax.core.Tracer):
+        array = value
+    elif isinstance(value, list | tuple) and is_traced(value):
+        try:
+            array = jnp.asarray(value)
+        except (TypeError, ValueError) as error:
+            raise ValueError(f"{name} must be a rectangular array of numbers.") from error
+    else:
+        array = _to_numpy(value, name)
+    if jnp.iscomplexobj(array):
+        raise ValueError(f"{name} is complex, but it must be real.")
+    if not is_traced(array):
+        bad = np.isinf(array) if allow_nan else ~np.isfinite(array)
+        if bad.any():
+            where = tuple(int(i) for i in np.argwhere(bad)[0])
+            place = f" at index {list(where)}" if where else ""
+            cure = "Mark a missing entry with NaN." if allow_nan else "It must be finite."
+            raise ValueError(f"{name} holds {array[where]}{place}. {cure}")
+    return array
+
+
+def _to_numpy(value: Any, name: str) -> np.ndarray:
+    if value is None:
+        raise ValueError(f"{name} is None, but it must be an array of numbers.")
+    try:
+        array = np.asarray(_unwrap(value))
+        if array.dtype.kind == "O":
+            array = array.astype(float)
+    except (TypeError, ValueError) as error:
+        raise ValueError(f"{name} must be a rectangular array of numbers ({error}).") from error
+    if not (array.dtype.kind in "biuc" or jnp.issubdtype(array.dtype, jnp.floating)):
+        raise ValueError(f"{name} must hold numbers, but it holds {array.dtype} values.")
+    return array
+
+
+def _unwrap(value: Any) -> Any:
+    """Strip the containers whose missing values `np.asarray` would drop or choke on."""
+    if isinstance(value, np.ma.MaskedArray):
+        return (value if value.dtype.kind in "fc" else value.astype(float)).filled(np.nan)
+    if scipy.sparse.issparse(value):
+        return value.toarray()
+    if type(value).__module__.startswith("pandas") and hasattr(value, "to_numpy"):
+        dtypes = list(value.dtypes) if value.ndim == 2 else [value.dtype]
+        if any(dtype.kind in "mM" for dtype in dtypes):
+            raise TypeError("it has a column of dates; make that the index")
+        single = all(dtype == np.float32 for dtype in dtypes)
+        return value.to_numpy(dtype=np.float32 if single else float, na_value=np.nan)
+    if isinstance(value, list | tuple):
+        return [item if type(item) is float else _unwrap(item) for item in value]
+    return value
+
+
+def float_dtype(values: Iterable[Any]) -> np.dtype:
+    """The dtype to compute in. Python numbers and integers follow the floating arrays given."""
+    dtypes = {
+        leaf.dtype
+        for leaf in jax.tree.leaves(list(values))
+        if isinstance(getattr(leaf, "dtype", None), np.dtype)
+        and jnp.issubdtype(leaf.dtype, jnp.floating)
+        and not getattr(leaf, "weak_type", False)
+    }
+    single = bool(dtypes) and all(dtype.itemsize <= 4 for dtype in dtypes)
+    return np.dtype(jax.dtypes.canonicalize_dtype(np.float32 if single else np.float64))
+
+
+def to_device(array: Any, name: str, dtype: Any) -> jax.Array:
+    """Cast a checked array, unless that would overflow."""
+    narrowing = not is_traced(array) and array.dtype.itemsize > np.dtype(dtype).itemsize
+    if narrowing and (np.abs(array) > np.finfo(dtype).max).any():
+        raise ValueError(f"{name} is too large for {np.dtype(dtype)}. {ENABLE_X64}")
+    return jnp.asarray(array, dtype=dtype)
+
+
+def as_vector(value: Any, name: str) -> Any:
+    """A scalar, row or column as a one-dimensional array."""
+    array = as_array(value, name)
+    if array.ndim > 2 or (array.ndim == 2 and 1 not in array.shape):
+        raise ValueError(f"{name} must be a vector, but it has shape {array.shape}.")
+    return array.reshape(-1)
+
+
+def as_covariance(value: Any, name: str, size: int, reason: str, *, stacked: bool = False) -> Any:
+    """A checked covariance of `size` rows, from a matrix or a vector of variances.
+
+    `reason` says where the size comes from. With `stacked`, one leading axis is allowed.
+    """
+    return checked_covariance(as_square(value, name, size, reason, stacked=stacked), name)
+
+
+def as_square(value: Any, name: str, size: int, reason: str, *, stacked: bool = False) -> Any:
+    """The shaping half of `as_covariance`."""
+    array = as_array(value, name)
+    if array.size == size and array.shape in {(), (size,), (size, 1), (1, size), (0,)}:
+        return namespace(array).diag(array.reshape(-1))
+    if array.shape[-2:] != (size, size) or array.ndim > 2 + stacked:
+        raise ValueError(
+            f"{name} has shape {array.shape}, but {reason}. "
+            f"Give a {size} x {size} matrix or a vector of {size} variances."
+        )
+    return array
+
+
+def checked_covariance(array: Any, name: str) -> Any:
+    """Symmetrise matrices on the last two axes, if they are covariances to rounding.
+
+    The test is on correlations, so the units of a coordinate do not matter. A `{}` in `name`
+    stands for the index of the matrix at fault along the last leading axis.
+    """
+    if not is_traced(array) and array.size:
+        _check_covariance(np.asarray(array), name)
+    return (array + array.swapaxes(-1, -2)) / 2 if array.dtype.kind == "f" else array
+
+
+def _check_covariance(array: np.ndarray, name: str) -> None:
+    def refuse(faults: np.ndarray, problem: str) -> None:
+        if faults.any():
+            where = [int(i) for i in np.argwhere(faults)[0]]
+            label = name.format(where.pop()) if "{}" in name else name
+            raise ValueError(f"{label}{f' at index {where}' if where else ''} {problem}")
+
+    precision = np.finfo(np.float32 if array.dtype.itemsize <= 4 else float).eps
+    matrix = array.astype(float)
+    variances = np.diagonal(matrix, axis1=-2, axis2=-1)
+    # A variance that cancelled to zero keeps rounding of the size of its neighbours.
+    floor = 16 * precision * np.abs(variances).max(-1, keepdims=True) + np.finfo(float).tiny
+    refuse((variances < -floor).any(-1), "is not positive semidefinite: a variance is negative.")
+    scale = np.sqrt(np.where(variances > 0, variances, floor * 1e6))
+    correlation = matrix / scale[..., :, None] / scale[..., None, :]
+    mirrored = correlation.swapaxes(-1, -2)
+    # Wide enough for a matrix that was computed in float32 and then promoted.
+    rounding = 1e-5 if precision > 1e-10 else 1e-6
+    refuse(
+        (np.abs(correlation - mirrored) > rounding).any((-1, -2)),
+        "is not symmetric. A covariance must equal its transpose.",
+    )
+    lowest = np.linalg.eigvalsh((correlation + mirrored) / 2)[..., 0]
+    refuse(
+        lowest < -rounding * np.sqrt(array.shape[-1]),
+        "is not positive semidefinite: it has a negative eigenvalue.",
+    )
+
+
+def as_count(value: Any, name: str, minimum: int = 1) -> int:
+    """A whole number that fixes a shape, so it cannot be traced."""
+    if is_traced(value):
+        raise ValueError(f"{name} fixes a shape, so it must be a Python integer and not traced.")
+    if isinstance(value, numbers.Real) and float(value).is_integer():
+        value = value if isinstance(value, bool) else int(float(value))
+    try:
+        count = None if isinstance(value, bool) else operator.index(value)
+    except TypeError:
+        count = None
+    if count is None or count < minimum:
+        raise ValueError(f"{name} must be a whole number of at least {minimum}, not {value!r}.")
+    return count
+
+
+def as_key(key: Any, purpose: str) -> jax.Array:
+    """One typed random key, from either of JAX's two forms."""
+    dtype = getattr(key, "dtype", None)
+    if dtype is not None and jax.dtypes.issubdtype(dtype, jax.dtypes.prng_key) and key.ndim == 0:
+        return key
+    if dtype == np.uint32 and key.ndim == 1:
+        return jax.random.wrap_key_data(key)
+    problem = "key is missing" if key is None else "key is not a single JAX random key"
+    raise ValueError(f"{problem}, and {purpose} needs one. Pass key=jax.random.key(seed).")
+
+
+def warn(message: str) -> None:
+    """Warn at the line of the user's code that called into the package."""
+    package, frame, level = str(Path(__file__).parent), sys._getframe(), 1
+    while frame.f_back and (
+        frame.f_code.co_filename.startswith(package) or "equinox" in frame.f_code.co_filename
+    ):
+        frame, level = frame.f_back, level + 1
+    warnings.warn(message, stacklevel=level)
+
+
+def warn_if_rounded(array: Any, name: str, noise_std: Any, dtype: Any) -> None:
+    """Warn when casting `array` to `dtype` adds rounding that is not small beside its noise."""
+    if is_traced(array, noise_std) or array.dtype.itemsize <= np.dtype(dtype).itemsize:
+        return
+    rounding = np.abs(array - array.astype(dtype))
+    lost = (rounding > 0.1 * noise_std) & (noise_std > 0)
+    if lost.any():
+        warn(
+            f"{name} loses up to {rounding[lost].max():.3g} when rounded to {np.dtype(dtype)}, "
+            f"which is not small beside its noise. {ENABLE_X64}"
+        )

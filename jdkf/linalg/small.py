@@ -1,0 +1,93 @@
+"""Products of many small matrices, with the batch on the last axes.
+
+A matrix here has shape `(rows, columns, *batch)`, and batches broadcast. With the batch last, an
+unrolled product is a few long vector operations, where a library call would visit each matrix in
+turn. Past `UNROLL` the same functions fall back to loops and library products.
+"""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Float
+
+UNROLL = 6
+
+Matrices = Float[Array, "rows columns *batch"]
+
+
+def transpose(a: Matrices) -> Matrices:
+    return a.swapaxes(0, 1)
+
+
+def lift(a: Array, ndim: int) -> Array:
+    """Append axes of length one, so that `a` broadcasts over a batch."""
+    return a.reshape(a.shape + (1,) * (ndim - a.ndim))
+
+
+def identity_like(a: Matrices) -> Matrices:
+    size = a.shape[0]
+    return jnp.broadcast_to(lift(jnp.eye(size, dtype=a.dtype), a.ndim), (size, size, *a.shape[2:]))
+
+
+def diagonal(a: Matrices) -> Float[Array, "rows *batch"]:
+    if a.shape[0] <= UNROLL:
+        return jnp.stack([a[i, i] for i in range(a.shape[0])])
+    return jnp.moveaxis(jnp.diagonal(a), -1, 0)
+
+
+def total(a: Array, axis: int = 0) -> Array:
+    """Sum over one axis. A short sum is unrolled, so that it fuses with the work around it."""
+    if not 0 < a.shape[axis] <= 2 * UNROLL:
+        return a.sum(axis)
+    first, *rest = (jax.lax.index_in_dim(a, i, axis, False) for i in range(a.shape[axis]))
+    return sum(rest, first)
+
+
+def matmul(a: Matrices, b: Matrices) -> Matrices:
+    ndim = max(a.ndim, b.ndim)
+    a, b = lift(a, ndim), lift(b, ndim)
+    if ndim > 2 and min(a.shape[0], a.shape[1]) <= UNROLL:
+        return total(a[:, :, None] * b[None], axis=1)
+    return jnp.einsum("ij...,jk...->ik...", a, b)
+
+
+def matvec(a: Matrices, x: Float[Array, "columns *batch"]) -> Float[Array, "rows *batch"]:
+    return matmul(a, x[:, None])[:, 0]
+
+
+def gram(root: Matrices) -> Matrices:
+    """`root root'`, symmetric to the last bit."""
+    product = matmul(root, transpose(root))
+    return (product + transpose(product)) / 2
+
+
+def beside(*blocks: Matrices) -> Matrices:
+    """Join matrices side by side."""
+    ndim = max(block.ndim for block in blocks)
+    lifted = [lift(block, ndim) for block in blocks]
+    batch = jnp.broadcast_shapes(*(block.shape[2:] for block in lifted))
+    return jnp.concatenate([jnp.broadcast_to(b, b.shape[:2] + batch) for b in lifted], axis=1)
+
+
+def reciprocal(x: Array, keep: Array) -> Array:
+    """`1 / x` where `keep` and zero elsewhere, with a finite gradient everywhere."""
+    return jnp.where(keep, 1 / jnp.where(keep, x, 1), 0)
+
+
+def safe_sqrt(x: Array) -> Array:
+    """The square root, with a zero gradient at zero. NaN stays NaN."""
+    return jnp.where(x <= 0, 0, jnp.sqrt(jnp.where(x <= 0, 1, x)))
+
+
+def sweep(
+    step: Callable[[Any, Any], tuple[Any, Any]], carry: Any, length: int, *, reverse: bool = False
+) -> tuple[Any, Any]:
+    """`lax.scan` over `range(length)`, unrolled with static indices when it is short."""
+    if not 0 < length <= UNROLL:
+        return jax.lax.scan(step, carry, jnp.arange(length), reverse=reverse)
+    outputs: list[Any] = [None] * length
+    for index in reversed(range(length)) if reverse else range(length):
+        carry, outputs[index] = step(carry, index)
+    return carry, jax.tree.map(lambda *rows: jnp.stack(rows), *outputs)
