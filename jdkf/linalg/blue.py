@@ -41,3 +41,12 @@ def regress(
     if rows:
         (start, _), _ = jax.lax.scan(project, (start, jnp.ones(rows, bool)), length=rows)
     return -start[rows:, sources:]
+
+
+def floor(spread: Array) -> Array:
+    """The `floor` of contrasts between errors whose variances add up to `spread`.
+
+    It leaves a third of the digits for rounding that has built up over a filter's steps. Taken
+    for information, that rounding would earn an enormous gain.
+    """
+    return float(jnp.finfo(spread.dtype).eps) ** (4 / 3) * spread

@@ -57,6 +57,11 @@ def matvec(a: Matrices, x: Float[Array, "columns *batch"]) -> Float[Array, "rows
     return matmul(a, x[:, None])[:, 0]
 
 
+def times(a: Matrices, x: Float[Array, "columns runs"]) -> Float[Array, "rows runs"]:
+    """`a @ x`, where the runs share `a` or it has a last axis of runs too."""
+    return a @ x if a.ndim == 2 else total(a * x, axis=1)
+
+
 def gram(root: Matrices) -> Matrices:
     """`root root'`, symmetric to the last bit."""
     product = matmul(root, transpose(root))
@@ -91,3 +96,13 @@ def sweep(
     for index in reversed(range(length)) if reverse else range(length):
         carry, outputs[index] = step(carry, index)
     return carry, jax.tree.map(lambda *rows: jnp.stack(rows), *outputs)
+
+
+def ceiling(dtype: Any) -> float:
+    """The size at which a diverging error is held: its square still fits the dtype."""
+    return float(jnp.finfo(dtype).max) ** 0.5 / 1e3
+
+
+def saturate(x: Array) -> Array:
+    """Hold `x` below the ceiling. An overflow would spread to healthy nodes as `0 * inf`."""
+    return jnp.clip(x, -ceiling(x.dtype), ceiling(x.dtype))

@@ -1,0 +1,83 @@
+"""The likelihood of a record, from the central filter's innovations."""
+
+import math
+from typing import Any, ClassVar
+
+import jax.numpy as jnp
+from jaxtyping import Array, Float
+
+from jdkf._compile import compiled
+from jdkf.evaluation.run import classify_gaps, filter_records
+from jdkf.filters import checks, records
+from jdkf.filters.base import AbstractFilter, Covariances, Links, Observed, Reports
+from jdkf.filters.central import CentralFilter
+from jdkf.linalg import kalman, psd, small
+from jdkf.model import Model
+
+
+def log_likelihood(model: Model, ys: Any, *, has_gaps: bool = True) -> Float[Array, "*runs"]:
+    """`log p(y_1 ... y_T)` under the model, for the entries that are present.
+
+    An entry that the earlier ones determine exactly, such as the second of two copies, adds
+    nothing: the result is the density of the others.
+
+    Args:
+        model: The model to score.
+        ys: A record or a batch of records, as for `run`.
+        has_gaps: `False` promises that no entry is missing, as for `run`.
+
+    Returns:
+        One number, or one per run.
+
+    Example:
+        >>> import jdkf
+        >>> model = jdkf.Model(A=0, Q=0.5, C=[1], R=0.5, x0=0, P0=1)
+        >>> print(f"{jdkf.log_likelihood(model, [0.0]):.4f}")
+        -0.9189
+    """
+    checks.admit(CentralFilter(), model)
+    ys, model = records.as_record(ys, model)
+    result = _log_likelihood(model, ys, classify_gaps(ys, has_gaps))
+    checks.require_finite(CentralFilter(), model, result)
+    return result
+
+
+class Innovations(AbstractFilter):
+    """The central filter, reporting its whitened innovations and then their log-normaliser."""
+
+    _plans_many: ClassVar[bool] = True
+
+    def init_plan(self, model: Model) -> Array:
+        return psd.root(model.P0)[..., None]
+
+    def init_means(self, model: Model, x0: Array) -> Array:
+        return x0
+
+    def plan(
+        self, model: Model, memory: Array, observed: Observed, links: Links
+    ) -> tuple[Any, Any, Covariances]:
+        root = memory.reshape(memory.shape[:2] + observed.shape[1:])
+        R = model.dense_R
+        sensors = kalman.decorrelate(model.C.stacked, (R + R.T) / 2, observed)
+        update = kalman.update(kalman.predict(root, model.A, model.Q), sensors)
+        variances = update.innovation_variances
+        normaliser = jnp.log(jnp.where(variances == 0, 1, 2 * math.pi * variances)).sum(0)
+        gain = kalman.measurement_gain(update.gain, sensors)
+        both = jnp.concatenate([gain, kalman.innovation_whitener(update, sensors)])
+        return psd.compress(update.root).reshape(memory.shape), (both, normaliser), None
+
+    def apply(
+        self, model: Model, gains: Any, means: Array, b: Array, y: Array, noise: Array
+    ) -> tuple[Any, Reports]:
+        both, normaliser = gains
+        predicted = model.A @ means + b
+        product = small.times(both, y - model.C.stacked @ predicted)
+        change, whitened = jnp.split(product, [model.state_size])
+        last = jnp.broadcast_to(normaliser, (1, y.shape[-1]))
+        return predicted + change, jnp.concatenate([whitened, last])[None]
+
+
+@compiled
+def _log_likelihood(model: Model, ys: Array, gaps: str) -> Array:
+    reports = filter_records(Innovations(), model, ys, None, None, gaps, False)[0][..., 0, :]
+    return -0.5 * ((reports[..., :-1] ** 2).sum(-1) + reports[..., -1]).sum(-1)

@@ -1,0 +1,42 @@
+"""Colouring standard normal numbers with a model's covariances."""
+
+import jax.numpy as jnp
+from jaxtyping import Array, Float
+
+from jdkf.linalg import psd, small
+from jdkf.model import Model
+from jdkf.model.blocks import NodeBlocks
+
+Roots = tuple[Array, Array]
+
+
+def roots(model: Model) -> Roots:
+    """Roots of `Q` and `R` at one step. Blocks stay blocks, as `(rows, rows, nodes)`."""
+    blocks = isinstance(model.R, NodeBlocks)
+    return psd.root(model.Q), psd.root(model._node_sensors()[1] if blocks else model.dense_R)
+
+
+def size(model: Model) -> int:
+    """How many normal numbers the state and the sensors take in each step."""
+    return model.state_size + model.measurement_size
+
+
+def colour(model: Model, factors: Roots, normals: Float[Array, "noise runs"]) -> tuple[Array, Array]:
+    """The process noise and the sensor noise that these standard normal numbers make."""
+    process, sensors = factors
+    q, r = jnp.split(normals, [model.state_size])
+    if sensors.ndim == 2:
+        return process @ q, sensors @ r
+    rows = model._rows
+    return process @ q, rows.join(small.matvec(sensors, rows.split(r).swapaxes(0, 1)).swapaxes(0, 1))
+
+
+class Source:
+    """A model's noise over time. The roots of a constant model are taken once."""
+
+    def __init__(self, model: Model) -> None:
+        self.model = model
+        self._roots = None if {"Q", "R"} & model._varying().keys() else roots(model._at(0))
+
+    def roots_at(self, step: Array | int) -> Roots:
+        return self._roots or roots(self.model._at(step))

@@ -1,0 +1,119 @@
+"""What every driver checks before it runs a filter, and after."""
+
+import math
+from typing import TYPE_CHECKING, Any
+
+import jax
+import numpy as np
+from jaxtyping import PRNGKeyArray
+
+from jdkf import _inputs
+from jdkf.model import Model
+from jdkf.network import Network
+
+if TYPE_CHECKING:
+    from jdkf.filters.base import AbstractFilter
+
+
+def network_of(filter_: "AbstractFilter") -> Network | None:
+    return getattr(filter_, "network", None)
+
+
+def is_lossy(filter_: "AbstractFilter") -> bool:
+    network = network_of(filter_)
+    return network is not None and network.loss is not None
+
+
+def as_network(network: Any) -> Network:
+    if not isinstance(network, Network):
+        raise TypeError(
+            f"network must be a jdkf.Network, not {type(network).__name__}. "
+            "Build one with Network.from_edges, from_adjacency or from_networkx."
+        )
+    return network
+
+
+def as_rounds(rounds: Any) -> int | float:
+    """A number of exchanges per step, or `math.inf` for their limit."""
+    infinite = isinstance(rounds, float) and rounds == math.inf
+    return math.inf if infinite else _inputs.as_count(rounds, "rounds")
+
+
+def require_model(model: Any, name: str = "model") -> None:
+    if not isinstance(model, Model):
+        raise TypeError(f"{name} must be a jdkf.Model, not {type(model).__name__}.")
+
+
+def require_same_nodes(model: Model, network: Network) -> None:
+    require_model(model)
+    if as_network(network).num_nodes != model.num_nodes:
+        raise ValueError(
+            f"The network has {network.num_nodes} nodes, but the model has {model.num_nodes} "
+            "(from C). Give a relay an empty C."
+        )
+
+
+def admit(filter_: "AbstractFilter", model: Model) -> None:
+    """Refuse a filter and a model that do not go together."""
+    if isinstance(filter_, type) or not hasattr(filter_, "plan"):
+        given = f"the class {filter_.__name__}" if isinstance(filter_, type) else type(filter_)
+        raise TypeError(f"filter must be a filter such as jdkf.CentralFilter(), not {given}.")
+    require_model(model)
+    if (network := network_of(filter_)) is not None:
+        require_same_nodes(model, network)
+    if is_lossy(filter_):
+        require_loss_support(filter_)
+    filter_.check(model)
+    _require_precision(model)
+
+
+def require_loss_support(filter_: "AbstractFilter") -> None:
+    if not filter_.supports_loss:
+        raise ValueError(
+            f"{type(filter_).__name__} does not support lossy links. ConsensusFilter, "
+            "IntersectionFilter and WeightedFilter do; network.replace(loss=None) removes the loss."
+        )
+
+
+def _require_precision(model: Model) -> None:
+    """A square root resolves variances that differ by up to `1 / eps**2`, less a margin."""
+    if _inputs.is_traced(model.C, model.R, model.P0):
+        return
+    seen = np.asarray(model.C.stacked, float) ** 2 @ np.diagonal(np.asarray(model.P0))
+    noise = model._noise_variances()
+    ratio = np.max(seen / np.where(noise > 0, noise, np.inf))
+    limit = 1e-4 / float(np.finfo(model.dtype).eps) ** 2
+    if ratio > limit:
+        raise ValueError(
+            f"The prior P0 is {ratio:.0e} times as wide as the sensor noise R, and {model.dtype} "
+            f"resolves a ratio of about {limit:.0e}. Narrow P0.{precision_cure(model)}"
+        )
+
+
+def precision_cure(model: Model) -> str:
+    return f" Or use float64. {_inputs.ENABLE_X64}" if model.dtype == np.float32 else ""
+
+
+def key_for(
+    filter_: "AbstractFilter", model: Model, key: Any, *, replayed: bool
+) -> PRNGKeyArray | None:
+    """The caller's key if the run has anything to draw, and otherwise `None`."""
+    if filter_.noise_size(model):
+        return _inputs.as_key(key, f"the noise that {type(filter_).__name__} injects")
+    if is_lossy(filter_) and not replayed:
+        return _inputs.as_key(key, "a network with loss, run without links=,")
+    return None
+
+
+def require_finite(
+    filter_: "AbstractFilter", model: Model, result: Any, *, allow_inf: bool = False
+) -> None:
+    """Raise, with the likely cause, instead of returning NaN. A traced result cannot be read."""
+    if _inputs.is_traced(result):
+        return
+    for leaf in map(np.asarray, jax.tree.leaves(result)):
+        if np.isnan(leaf).any() if allow_inf else not np.isfinite(leaf).all():
+            raise ValueError(
+                f"{type(filter_).__name__} has no finite result on this model. "
+                f"{filter_._failure_hint(model)}{precision_cure(model)}"
+            )

@@ -1,0 +1,41 @@
+"""A batch of Kalman filters that each condition on their own subset of all measurements."""
+
+import jax.numpy as jnp
+from jaxtyping import Array, Bool
+
+from jdkf._compile import require_fits
+from jdkf.linalg import kalman, psd, small
+from jdkf.linalg.small import Matrices
+from jdkf.model import Model
+from jdkf.model.blocks import NodeBlocks
+
+
+def require_room(name: str, model: Model, filters: int) -> None:
+    """Refuse a batch whose measurement covariances would not fit."""
+    width = model._rows.height if isinstance(model.R, NodeBlocks) else model.measurement_size
+    shape = (filters, model.measurement_size, max(width, model.state_size))
+    cure = "Use ConsensusFilter, IntersectionFilter or WeightedFilter on a network this large."
+    require_fits(name, shape, model.dtype, cure)
+
+
+def condition(
+    model: Model, root: Matrices, observed: Bool[Array, "meas *batch"]
+) -> tuple[Matrices, Matrices, Matrices]:
+    """Predict and update. Return the new root, `I - K C` and `K`."""
+    predicted = kalman.predict(root, model.A, model.Q)
+    if not isinstance(model.R, NodeBlocks):
+        sensors = kalman.decorrelate(model.C.stacked, (model.R + model.R.T) / 2, observed)
+        update = kalman.update(predicted, sensors)
+        return psd.compress(update.root), update.keep, kalman.measurement_gain(update.gain, sensors)
+
+    # Independent nodes are decorrelated one by one, so the work is linear in their number.
+    rows = model._rows
+    sensors = kalman.decorrelate(*model._node_sensors(), rows.split(observed).swapaxes(0, 1))
+    joined = sensors._replace(
+        rows=rows.join(jnp.moveaxis(sensors.rows, 2, 0)),
+        original=rows.join(jnp.moveaxis(sensors.original, 2, 0)),
+        variances=rows.join(sensors.variances.swapaxes(0, 1)),
+    )
+    update = kalman.update(predicted, joined)
+    gain = kalman.measurement_gain(rows.split(small.transpose(update.gain)).swapaxes(0, 2), sensors)
+    return psd.compress(update.root), update.keep, small.transpose(rows.join(gain.swapaxes(0, 2)))

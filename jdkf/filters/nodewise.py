@@ -1,0 +1,100 @@
+"""Filters whose step is a local update at each node and an exchange of estimates."""
+
+import abc
+from typing import Any, ClassVar
+
+import jax.numpy as jnp
+from jaxtyping import Array, Bool, Float
+
+from jdkf.filters.base import AbstractFilter, Covariances, Links, Observed, Reports, latency_of
+from jdkf.linalg import kalman, psd, small
+from jdkf.model import Model
+
+Roots = Float[Array, "state columns nodes runs"]
+Means = Float[Array, "state nodes runs"]
+LocalGains = Float[Array, "state rows nodes runs"]
+NodeObserved = Bool[Array, "rows nodes runs"]
+
+
+class AbstractNodewiseFilter(AbstractFilter):
+    """Orders the two stages by the network's latency.
+
+    At latency 1 the exchange opens the next step instead of closing this one. The recursion is the
+    same, because the first exchange is then between equal priors, and what a node carries is
+    always what it reports. Matrices have the layout of `jdkf.linalg.small`, with a batch of
+    `(nodes, runs)`; when the runs share their gains, that last axis has length one.
+    """
+
+    unbiased: ClassVar[bool | None] = True
+
+    @abc.abstractmethod
+    def _plan_local(self, model: Model, memory: Any, observed: NodeObserved) -> tuple[Any, Array]:
+        """The memory after the local update, and each node's gain `K_i`."""
+
+    @abc.abstractmethod
+    def _plan_exchange(self, model: Model, memory: Any, links: Array | None) -> tuple[Any, Any]:
+        """The memory after the exchange, and the gains that `_apply_exchange` needs."""
+
+    @abc.abstractmethod
+    def _apply_exchange(self, gains: Any, means: Means) -> Means:
+        """The means after the exchange."""
+
+    @abc.abstractmethod
+    def _report(self, memory: Any) -> tuple[Any, Roots | None]:
+        """The memory to carry to the next step, and a root of each node's covariance."""
+
+    def plan(
+        self, model: Model, memory: Any, observed: Observed, links: Links
+    ) -> tuple[Any, Any, Covariances]:
+        mask = split_rows(model, observed.reshape(len(observed), -1))
+        if links is not None:
+            links = links.reshape(len(links), mask.shape[-1])
+        if latency_of(self):
+            memory, exchange = self._plan_exchange(model, memory, links)
+            memory, local = self._plan_local(model, memory, mask)
+        else:
+            memory, local = self._plan_local(model, memory, mask)
+            memory, exchange = self._plan_exchange(model, memory, links)
+        memory, root = self._report(memory)
+        if root is None:
+            return memory, (local, exchange), None
+        cov = jnp.moveaxis(small.gram(root), 2, 0)
+        return memory, (local, exchange), cov.reshape(cov.shape[:3] + observed.shape[1:])
+
+    def apply(
+        self, model: Model, gains: Any, means: Any, b: Array, y: Array, noise: Array
+    ) -> tuple[Any, Reports]:
+        local, exchange = gains
+        means = means.swapaxes(0, 1)
+        if latency_of(self):
+            means = apply_local(model, local, self._apply_exchange(exchange, means), b, y)
+        else:
+            means = self._apply_exchange(exchange, apply_local(model, local, means, b, y))
+        means = means.swapaxes(0, 1)
+        return means, means
+
+
+def split_rows(model: Model, joined: Array) -> Array:
+    """`(meas, runs)` to `(rows, nodes, runs)`, padded with zeros."""
+    return model._rows.split(joined).swapaxes(0, 1)
+
+
+def prior_roots(model: Model) -> Roots:
+    size = model.state_size
+    return jnp.broadcast_to(small.lift(psd.root(model.P0), 4), (size, size, model.num_nodes, 1))
+
+
+def local_update(
+    model: Model, predicted: Roots, observed: NodeObserved, *, noise_scale: float = 1.0
+) -> tuple[kalman.Update, kalman.Sensors]:
+    """Each node's Kalman update with its own `C_i` and `R_ii`."""
+    C, R = model._node_sensors()
+    sensors = kalman.decorrelate(C, R * noise_scale, observed)
+    return kalman.update(predicted, sensors), sensors
+
+
+def apply_local(model: Model, gains: LocalGains, means: Means, b: Array, y: Array) -> Means:
+    """`p_i + K_i (y_i - C_i p_i)`, with `p_i = A x_i + b`."""
+    C = jnp.moveaxis(model._rows.split(model.C.stacked), 0, -1)
+    predicted = small.matvec(model.A, means) + b[:, None]
+    return predicted + small.matvec(gains, split_rows(model, y) - small.matvec(C, predicted))

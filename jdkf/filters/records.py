@@ -1,0 +1,128 @@
+"""Reading measurements and patterns of delivered messages."""
+
+from typing import TYPE_CHECKING, Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jdkf import _inputs
+from jdkf.filters import checks
+from jdkf.model import Model
+
+if TYPE_CHECKING:
+    from jdkf.filters.base import AbstractFilter
+
+
+def as_record(ys: Any, model: Model) -> tuple[Any, Model]:
+    """`ys` as `(steps, meas)` or `(runs, steps, meas)`, and the model in their common dtype."""
+    model = model._astype(_inputs.float_dtype([model.A, ys]))
+    meas = model.measurement_size
+    if _is_per_node(ys, model):
+        ys = _join_records(ys, model)
+    array = _inputs.as_array(ys, "ys", allow_nan=True)
+    if array.ndim == 1 and meas == 1:
+        array = array[:, None]
+    if array.ndim not in (2, 3) or array.shape[-1] != meas:
+        transposed = array.ndim in (2, 3) and array.shape[-2] == meas
+        raise ValueError(
+            f"ys has shape {array.shape}, but the nodes have {meas} rows in all (from C). "
+            f"Give (steps, {meas}) or (runs, steps, {meas})."
+            + (" The record looks transposed: time must run down the rows." if transposed else "")
+        )
+    if array.size == 0:
+        raise ValueError(f"ys is empty: it has shape {array.shape}.")
+    model._require_steps(array.shape[-2])
+    return _cast(array, "ys", model), model
+
+
+def as_measurement(y: Any, model: Model) -> Any:
+    """One step's measurements as `(meas,)`."""
+    checks.require_model(model)
+    meas = model.measurement_size
+    if isinstance(y, list | tuple) and len(y) == model.num_nodes != meas:
+        parts = [[] if part is None else part for part in y]
+        parts = [_inputs.as_array(part, "y", allow_nan=True).reshape(-1) for part in parts]
+        for node, (part, size) in enumerate(zip(parts, model.sizes, strict=True)):
+            if part.size != size:
+                raise ValueError(f"y[{node}] has {part.size} entries, but C[{node}] has {size}.")
+        y = _inputs.namespace(parts).concatenate(parts)
+    array = _inputs.as_array(y, "y", allow_nan=True)
+    if array.size != meas or array.shape not in {(), (meas,), (meas, 1), (1, meas)}:
+        raise ValueError(
+            f"y has shape {array.shape}, but the nodes have {meas} rows in all (from C)."
+        )
+    return _cast(array.reshape(meas), "y", model)
+
+
+def _cast(array: Any, name: str, model: Model) -> Any:
+    if not _inputs.is_traced(model.R) and array.dtype.itemsize > model.dtype.itemsize:
+        _inputs.warn_if_rounded(array, name, model._noise_variances().min(0) ** 0.5, model.dtype)
+    if isinstance(array, np.ndarray) and _inputs.is_traced(jnp.zeros(())):
+        # Inside a caller's jit, a record that is a constant can still be searched for gaps.
+        with jax.ensure_compile_time_eval():
+            return _inputs.to_device(array, name, model.dtype)
+    return _inputs.to_device(array, name, model.dtype)
+
+
+def _is_per_node(ys: Any, model: Model) -> bool:
+    """Whether `ys` lists a record per node, rather than a row per step or a record per run."""
+    if not isinstance(ys, list | tuple) or len(ys) != model.num_nodes:
+        return False
+    if any(part is None for part in ys):
+        return True
+    shapes = [_inputs.as_array(part, "ys", allow_nan=True).shape for part in ys]
+    if len(shapes) == 1:
+        return len(shapes[0]) > 1 or (model.measurement_size == 1 and len(shapes[0]) == 1)
+    return any(shape[-1:] != (model.measurement_size,) for shape in shapes)
+
+
+def _join_records(ys: Any, model: Model) -> Any:
+    parts = {}
+    for node, size in enumerate(model.sizes):
+        part = _inputs.as_array([] if ys[node] is None else ys[node], f"ys[{node}]", allow_nan=True)
+        if size == part.size == 0:
+            continue
+        part = part[:, None] if part.ndim == 1 and size == 1 else part
+        if part.ndim < 2 or part.shape[-1] != size:
+            raise ValueError(
+                f"ys[{node}] has shape {part.shape}, but C[{node}] has {size} rows. "
+                f"Give (steps, {size}) for this node, or one joined record."
+            )
+        parts[node] = part
+    first, like = next(iter(parts.items()))
+    for node, part in parts.items():
+        if part.shape[:-1] != like.shape[:-1]:
+            raise ValueError(
+                f"ys[{node}] has shape {part.shape} and ys[{first}] has {like.shape}, but every "
+                "node must cover the same steps. Mark a missing one with NaN."
+            )
+    return _inputs.namespace(ys).concatenate(list(parts.values()), axis=-1)
+
+
+def as_links(links: Any, filter_: "AbstractFilter", leading: tuple[int, ...]) -> Any:
+    """A pattern of deliveries with a last axis of directed links, or `None`.
+
+    `leading` is the shape of the record without its last axis. Runs may share one pattern.
+    """
+    if links is None:
+        return None
+    network = checks.network_of(filter_)
+    checks.require_loss_support(filter_)
+    graph = checks.as_network(network)._graph
+    array = _inputs.as_array(links, "links")
+    if not _inputs.is_traced(array) and not np.isin(array, (0, 1)).all():
+        raise ValueError("links must hold True where a message is delivered and False elsewhere.")
+    array = array.astype(bool)
+    for front in (leading, leading[-1:]):
+        if array.shape == (*front, len(graph.links)):
+            return jnp.asarray(array)
+        if array.shape == (*front, len(graph.edges)):
+            return jnp.concatenate([array, array], axis=-1)
+        if array.shape == (*front, graph.num_nodes, graph.num_nodes):
+            return jnp.asarray(array[..., graph.senders, graph.receivers])
+    raise ValueError(
+        f"links has shape {array.shape}. Give {(*leading, len(graph.links))} with an entry per row "
+        f"of network.links, {(*leading, len(graph.edges))} with one per edge, or "
+        f"{(*leading, graph.num_nodes, graph.num_nodes)} indexed [sender, receiver]."
+    )

@@ -1,0 +1,113 @@
+"""Running a filter's plan until its gains stop changing."""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Bool
+
+from jdkf.filters.base import AbstractFilter
+from jdkf.linalg import affine, small
+from jdkf.linalg.iterate import iterate
+from jdkf.model import Model
+
+MOST_STEPS = 200_000
+
+
+class Limit(NamedTuple):
+    """The last gains, and for each node whether they are its limit or are NaN for another cause."""
+
+    gains: Any
+    settled: Bool[Array, "nodes"]
+    failed: Bool[Array, "nodes"]
+
+
+def require_constant(model: Model, purpose: str, name: str = "model") -> None:
+    if model.steps is not None:
+        raise ValueError(
+            f"{purpose} needs a {name} that is constant in time, but "
+            f"{', '.join(model._varying())} has a time axis."
+        )
+
+
+def fresh_probe(filter_: AbstractFilter, model: Model) -> Any:
+    """How the filter's means depend on its start, with a column for each coordinate."""
+    identity = jnp.eye(model.state_size, dtype=model.dtype)
+    return affine.linear_part(lambda x0: filter_.init_means(model, x0), identity)
+
+
+def push_probe(filter_: AbstractFilter, model: Model, gains: Any, probe: Any) -> tuple[Any, Array]:
+    """Advance a probe by a step. Also return how much of it is left in each node's report."""
+    columns = model.state_size
+    sizes = (model.state_size, model.measurement_size, filter_.noise_size(model))
+    b, y, noise = (jnp.zeros((size, columns), model.dtype) for size in sizes)
+    model, gains = jax.lax.stop_gradient((model, gains))
+    probe, left = affine.linear_part(lambda x: filter_.apply(model, gains, x, b, y, noise), probe)
+    return jax.lax.stop_gradient((jax.tree.map(small.saturate, probe), jnp.abs(left).max((1, 2))))
+
+
+def settle(filter_: AbstractFilter, model: Model, most: int = MOST_STEPS) -> Limit:
+    """The limit of the gains on a constant model without gaps.
+
+    A node has settled when its covariance has stopped moving and it has forgotten its start. The
+    second test catches slow modes, and lets derivatives converge when `P0` is already the limit.
+    """
+    observed = jnp.ones(model.measurement_size, bool)
+    eps = float(jnp.finfo(model.dtype).eps)
+    memory = filter_.init_plan(model)
+    if not jax.tree.leaves(memory):
+        return Limit(filter_.plan(model, memory, observed, None)[1], jnp.ones(1, bool), _no(1))
+    scale = jax.lax.stop_gradient(jnp.trace(model.P0) + jnp.trace(model.Q))
+
+    def advance(state: dict[str, Any]) -> tuple[dict[str, Any], Array]:
+        memory, gains, cov = filter_.plan(model, state["memory"], observed, None)
+        probe, left = push_probe(filter_, model, gains, state["probe"])
+        if cov is None:
+            size = jnp.zeros_like(left)
+            moves = jax.tree.map(lambda a, b: _moves(a, b, eps**0.75), gains, state["gains"])
+            moving = jnp.any(jnp.array(jax.tree.leaves(moves)))
+        else:
+            cov = jax.lax.stop_gradient(cov)
+            variances = jnp.diagonal(cov, axis1=1, axis2=2)
+            size = variances.sum(1)
+            deviations = jnp.sqrt(eps**0.75 * variances + eps**2 * scale)
+            allowed = deviations[:, :, None] * deviations[:, None]
+            moving = (jnp.abs(cov - state["cov"]) > allowed).any((1, 2))
+        broken = jnp.isnan(size + left)
+        peak = jnp.fmax(state["peak"], size)
+        # Past this size, rounding alone would let the node see the mode that it cannot.
+        diverged = (peak > 1e-3 / eps**2 * scale) | (broken & (peak.max() > 1e3 * scale))
+        decided = (left <= eps**0.5) | (left > 1 / eps**2)
+        settled = ~moving & decided & ~diverged & ~broken
+        state = {"memory": memory, "gains": gains, "cov": cov, "probe": probe, "peak": peak}
+        state |= {"settled": settled, "failed": broken & ~diverged}
+        return state, (settled | diverged | broken).all()
+
+    shapes = jax.eval_shape(lambda: filter_.plan(model, memory, observed, None)[1:])
+    gains, cov = jax.tree.map(lambda leaf: jnp.zeros(leaf.shape, leaf.dtype), shapes)
+    probe = jax.lax.stop_gradient(fresh_probe(filter_, model))
+    nodes = len(jax.eval_shape(lambda: push_probe(filter_, model, gains, probe)[1]))
+    start = {"memory": memory, "gains": gains, "cov": cov, "probe": probe}
+    start |= {"peak": jnp.zeros(nodes, model.dtype), "settled": _no(nodes), "failed": _no(nodes)}
+    end, _ = iterate(advance, start, most)
+    return Limit(end["gains"], end["settled"], end["failed"])
+
+
+def _no(nodes: int) -> Array:
+    return jnp.zeros(nodes, bool)
+
+
+def _moves(new: Array, old: Array, tolerance: float) -> Array:
+    if not jnp.issubdtype(new.dtype, jnp.floating):
+        return (new != old).any()
+    return (jnp.abs(new - old) > tolerance * jnp.abs(new).max(initial=0)).any()
+
+
+def has_stopped(new: Any, old: Any) -> Bool[Array, ""]:
+    """Whether two values of a plan's memory are the same but for rounding."""
+
+    def moves(a: Array, b: Array) -> Array:
+        floating = jnp.issubdtype(a.dtype, jnp.floating)
+        return _moves(a, b, 8 * float(jnp.finfo(a.dtype).eps) if floating else 0)
+
+    return ~jnp.array(jax.tree.leaves(jax.tree.map(moves, new, old)), bool).any()

@@ -1,0 +1,92 @@
+"""The Kalman recursion on square roots of covariances, in the layout of `jdkf.linalg.small`.
+
+Measurements are made independent and then taken one at a time, by Potter's update. That needs no
+inverse, so a noise-free, repeated or missing measurement is an ordinary case. The new root is
+built in Joseph's form, so it describes the gain that was really computed.
+"""
+
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+from jaxtyping import Array, Bool, Float
+
+from jdkf.linalg import psd, small
+from jdkf.linalg.small import Matrices
+
+
+class Sensors(NamedTuple):
+    """`y = C x + r` rewritten as `(I + lower)^-1 y = rows x + noise`, with independent noise."""
+
+    lower: Matrices
+    rows: Matrices
+    variances: Float[Array, "meas *batch"]
+    # The size of each row before rows were combined, which sets the scale of its rounding.
+    original: Matrices
+
+
+class Update(NamedTuple):
+    """The update `x = keep prediction + gain (I + lower)^-1 y`, and a wide root of its error."""
+
+    keep: Matrices
+    gain: Matrices
+    root: Matrices
+    # The gain and the variance of each innovation in turn. An unused one has variance zero.
+    single_gains: Matrices
+    innovation_variances: Float[Array, "meas *batch"]
+
+
+def predict(root: Matrices, A: Matrices, Q: Matrices) -> Matrices:
+    """A wide root of `A P A' + Q`."""
+    return small.beside(small.saturate(small.matmul(A, root)), psd.root(Q))
+
+
+def decorrelate(C: Matrices, R: Matrices, observed: Bool[Array, "meas *batch"]) -> Sensors:
+    """The observed measurements with independent noise. The others become rows of zeros."""
+    ndim = observed.ndim + 1
+    C = jnp.where(observed[:, None], small.lift(C, ndim), 0)
+    R = jnp.where(observed[:, None] & observed[None], small.lift(R, ndim), 0)
+    lower, variances = psd.ldl(R)
+    return Sensors(lower, psd.solve_unit(lower, C), variances, C)
+
+
+def update(root: Matrices, sensors: Sensors) -> Update:
+    """Condition a prediction with error covariance `root root'` on the sensors."""
+    rows, variances = sensors.rows, sensors.variances
+    root = jnp.broadcast_to(root, root.shape[:2] + rows.shape[2:])
+    spread = small.total(sensors.original**2 * small.total(root**2, axis=1), axis=1)
+    floor = (4 * psd.rounding(root)) ** 2 * spread
+
+    def absorb(root: Array, index: Any) -> tuple[Array, tuple[Array, Array]]:
+        seen = small.total(rows[index][:, None] * root)
+        signal, noise = small.total(seen**2), variances[index]
+        known = (noise == 0) & (signal <= floor[index])
+        inverse = small.reciprocal(signal + noise, ~known)
+        gain = small.total(root * seen, axis=1) * inverse
+        shrink = 1 / (1 + small.safe_sqrt(noise * inverse))
+        return root - (shrink * gain)[:, None] * seen, (gain, jnp.where(known, 0, signal + noise))
+
+    _, (single_gains, innovation_variances) = small.sweep(absorb, root, len(rows))
+
+    def compose(keep: Array, index: Any) -> tuple[Array, Array]:
+        gain = small.matvec(keep, single_gains[index])
+        return keep - gain[:, None] * rows[index], gain
+
+    keep, gains = small.sweep(compose, small.identity_like(root), len(rows), reverse=True)
+    gain = small.transpose(gains)
+    wide = small.beside(small.matmul(keep, root), gain * small.safe_sqrt(variances))
+    return Update(keep, gain, wide, small.transpose(single_gains), innovation_variances)
+
+
+def measurement_gain(gain: Matrices, sensors: Sensors) -> Matrices:
+    """Turn a gain on the independent measurements into `K`, which acts on `y` itself."""
+    return small.transpose(psd.solve_unit(sensors.lower, small.transpose(gain), transposed=True))
+
+
+def innovation_whitener(result: Update, sensors: Sensors) -> Matrices:
+    """The matrix that takes `y - C prediction` to independent innovations of unit variance."""
+    coupling = small.matmul(sensors.rows, result.single_gains)
+    below = small.lift(jnp.tri(len(coupling), k=-1, dtype=bool), coupling.ndim)
+    independent = psd.solve_unit(sensors.lower, small.identity_like(sensors.lower))
+    innovations = psd.solve_unit(jnp.where(below, coupling, 0), independent)
+    deviations = small.safe_sqrt(result.innovation_variances)
+    return innovations * small.reciprocal(deviations, deviations != 0)[:, None]
