@@ -1,5 +1,10 @@
 """Distributed Kalman filtering in JAX."""
 
+from jdkf import linalg
+from jdkf.design.optimize import Design, optimize
+from jdkf.design.storage import load, save
+from jdkf.evaluation.limits import bandwidth, cramer_rao_bound
+from jdkf.evaluation.steady import SteadyError, steady_error
 from jdkf.estimate import Estimate
 from jdkf.evaluation.exact import ExactError, exact_error
 from jdkf.evaluation.likelihood import log_likelihood

@@ -1,11 +1,19 @@
-"""Writing a file so that it appears whole or not at all."""
+"""Reading files of bounded size, and writing them so that they appear whole or not at all."""
 
 import contextlib
+import io
+import math
 import os
 import secrets
+import zipfile
+import zlib
 from collections.abc import Iterator
 from pathlib import Path
-from typing import BinaryIO
+from typing import Any, BinaryIO
+
+import numpy as np
+
+MOST_BYTES = 2**28
 
 
 @contextlib.contextmanager
@@ -35,3 +43,64 @@ def check_writable(path: str | os.PathLike[str]) -> Path:
     if not os.access(target.parent, os.W_OK):
         raise PermissionError(f"Cannot write {path}: its directory is read-only.")
     return target
+
+
+def read_bytes(path: str | os.PathLike[str], most: int = MOST_BYTES) -> bytes:
+    source = Path(path)
+    if not source.exists():
+        raise FileNotFoundError(f"Cannot read {path}: there is no such file.")
+    if source.is_dir():
+        raise IsADirectoryError(f"Cannot read {path}: it is a directory.")
+    require_size(path, source.stat().st_size, most)
+    with source.open("rb") as file:
+        content = file.read(most + 1)
+    require_size(path, len(content), most)
+    return content
+
+
+def require_size(path: str | os.PathLike[str], size: int, most: int = MOST_BYTES) -> None:
+    if size > most:
+        raise ValueError(
+            f"{path} holds at least {size / 2**20:,.0f} MiB, and the limit for a file of this kind "
+            f"is {most // 2**20} MiB."
+        )
+
+
+def write_npz(path: str | os.PathLike[str], kind: str, version: int, arrays: dict[str, Any]) -> None:
+    with atomic_write(path) as file:
+        np.savez(file, format=kind, version=version, **arrays)
+
+
+def read_npz(path: str | os.PathLike[str]) -> dict[str, np.ndarray]:
+    """The arrays of an archive, unless they are pickled or would unpack beyond the limit."""
+    content = io.BytesIO(read_bytes(path))
+    damage = (zipfile.BadZipFile, zlib.error, EOFError, OSError, RuntimeError, ValueError)
+    try:
+        archive = zipfile.ZipFile(content)
+        size = sum(max(item.file_size, _claimed_bytes(archive, item)) for item in archive.infolist())
+        if size <= MOST_BYTES:
+            content.seek(0)
+            return dict(np.load(content, allow_pickle=False))
+    except damage as error:
+        raise ValueError(f"{path} is not a whole .npz file of plain arrays ({error}).") from None
+    raise ValueError(f"{path} unpacks to {size / 2**20:,.0f} MiB, and the limit is {MOST_BYTES // 2**20} MiB.")
+
+
+def _claimed_bytes(archive: zipfile.ZipFile, item: zipfile.ZipInfo) -> int:
+    with archive.open(item) as file:
+        old = np.lib.format.read_magic(file) == (1, 0)
+        header = np.lib.format.read_array_header_1_0 if old else np.lib.format.read_array_header_2_0
+        shape, _, dtype = header(file)
+    return math.prod(shape) * dtype.itemsize
+
+
+def require_format(fields: dict[str, Any], kind: str, newest: int) -> None:
+    """Remove a file's `format` and `version` from `fields`, and refuse any that cannot be read."""
+    found, version = (np.ravel(fields.pop(*pair)).tolist() for pair in [("format", kind), ("version", 1)])
+    if found != [kind]:
+        raise ValueError(f"Its format is {found}, and not {kind!r}.")
+    if len(version) != 1 or version[0] not in range(1, newest + 1):
+        raise ValueError(
+            f"Its format version is {', '.join(map(repr, version))}, but this release reads up to "
+            f"version {newest}. Upgrade jdkf."
+        )

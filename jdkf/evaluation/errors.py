@@ -10,10 +10,12 @@ unstable `A`. The true state is carried only if a mismatch or a biased filter ma
 from collections.abc import Callable, Mapping
 from typing import Any
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
+from jdkf._compile import compiled, require_fits
 from jdkf.evaluation import noise
 from jdkf.filters import checks
 from jdkf.filters.base import AbstractFilter
@@ -23,21 +25,37 @@ from jdkf.model import Model
 Errors = Float[Array, "nodes state columns"]
 
 
-class ErrorSystem:
-    """The recursion of one filter's error. It lives inside a trace."""
+class ErrorSystem(eqx.Module):
+    """The recursion of one filter's error.
 
-    def __init__(self, filter_: AbstractFilter, model: Model, truth: Model | None) -> None:
-        self.filter, self.model = filter_, model
-        self.truth = model if truth is None else truth
-        self.source = noise.Source(self.truth)
-        self.tracks_state = truth is not None or filter_.unbiased is not True
+    Attributes:
+        frame: One to run the filter in the frame of the true state, and zero not to.
+    """
+
+    filter: AbstractFilter
+    model: Model
+    truth: Model
+    source: noise.Source
+    frame: Float[Array, ""]
+    tracks_state: bool = eqx.field(static=True)
+
+    @classmethod
+    def of(cls, filter_: AbstractFilter, model: Model, truth: Model | None) -> "ErrorSystem":
+        tracks_state = truth is not None or filter_.unbiased is not True
         unbiased = _is_unbiased(filter_, model) if filter_.unbiased is None else filter_.unbiased
-        self.frame = jnp.asarray(unbiased, model.dtype)
-        self.noise_size = noise.size(model) + filter_.noise_size(model)
-        self.normals_like = jax.ShapeDtypeStruct((self.noise_size, 1), model.dtype)
-        first = jax.ShapeDtypeStruct((model.state_size, 1), model.dtype)
-        self.carry_like = jax.eval_shape(self.start, first)
-        self.height = affine.height(self.carry_like)
+        truth = model if truth is None else truth
+        frame = jnp.asarray(unbiased, model.dtype)
+        return cls(filter_, model, truth, noise.Source(truth), frame, tracks_state)
+
+    @property
+    def noise_size(self) -> int:
+        """The normal numbers of one step: the model's, and then the filter's own."""
+        return noise.size(self.model) + self.filter.noise_size(self.model)
+
+    def carry_like(self) -> Any:
+        """The shapes of the carry, with one column."""
+        first = jax.ShapeDtypeStruct((self.model.state_size, 1), self.model.dtype)
+        return jax.eval_shape(lambda normals: self.start(normals), first)
 
     def start(self, normals: Float[Array, "state columns"]) -> Any:
         """The carry before the first step."""
@@ -60,7 +78,7 @@ class ErrorSystem:
         now, true = self.model._at(step), self.truth._at(step)
         means, x = carry
         drawn, injected = jnp.split(normals, [noise.size(now)])
-        q, y = noise.colour(true, self.source.roots_at(step), drawn)
+        q, y = noise.colour(true, self.source.roots_at(self.truth, step), drawn)
         b = -q
         if self.tracks_state:
             frame = self.frame
@@ -128,6 +146,15 @@ def admit(filters: list[AbstractFilter], model: Model, truth: Model | None, step
     truth._require_steps(steps, "truth")
     dtype = jnp.promote_types(model.dtype, truth.dtype)
     return model._astype(dtype), truth._astype(dtype)
+
+
+@compiled
+def require_room(filter_: AbstractFilter, model: Model, truth: Model | None, purpose: str) -> None:
+    """Refuse a joint covariance that would not fit. This only traces, and computes nothing."""
+    system = ErrorSystem.of(filter_, model, truth)
+    height = affine.height(system.carry_like())
+    what, cure = f"The joint covariance for {purpose}", "Use monte_carlo on a network this large."
+    require_fits(what, (height, height + system.noise_size), model.dtype, cure)
 
 
 def require_lossless(filter_: AbstractFilter, purpose: str) -> None:

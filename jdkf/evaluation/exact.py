@@ -8,12 +8,11 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from jdkf import _inputs
-from jdkf._compile import compiled, require_fits
+from jdkf import _inputs, _threads
+from jdkf._compile import compiled
 from jdkf.evaluation import errors
-from jdkf.evaluation.errors import ErrorSystem
+from jdkf.evaluation.planned import Planned, plan_errors
 from jdkf.filters import checks
-from jdkf.filters.base import AbstractFilter
 from jdkf.linalg import affine, psd, small
 from jdkf.model import Model
 
@@ -53,48 +52,42 @@ def exact_error(filter: Any, model: Model, steps: int, *, truth: Model | None = 
     filters, wrap = errors.unwrap(filter)
     steps = _inputs.as_count(steps, "steps")
     model, truth = errors.admit(filters, model, truth, steps)
-    results = []
     for filter_ in filters:
         errors.require_lossless(filter_, "exact_error")
-        results.append(_exact_error(filter_, model, truth, steps))
-        checks.require_finite(filter_, model, results[-1], allow_inf=True)
+        errors.require_room(filter_, model, truth, "exact_error")
+    threads = min(_threads.workers(filters, model, truth), len(filters))
+    results = list(
+        _threads.concurrently(
+            lambda filter_: propagate(plan_errors(filter_, model, truth, steps)), filters, threads
+        )
+    )
+    for filter_, result in zip(filters, results, strict=True):
+        checks.require_finite(filter_, model, result, allow_inf=True)
     return wrap(results)
 
 
-def require_room(system: ErrorSystem, purpose: str) -> None:
-    shape = (system.height, system.height + system.noise_size)
-    cure = "Use monte_carlo on a network this large."
-    require_fits(f"The joint covariance for {purpose}", shape, system.model.dtype, cure)
-
-
 @compiled
-def _exact_error(
-    filter_: AbstractFilter, model: Model, truth: Model | None, steps: int
-) -> ExactError:
-    system = ErrorSystem(filter_, model, truth)
-    require_room(system, "exact_error")
-    height, fresh, dtype = system.height, system.noise_size, model.dtype
+def propagate(plan: Planned) -> ExactError:
+    """Carry the mean of the error system, and a root of its covariance, through a plan."""
+    state, fresh, dtype = plan.state_size, plan.noise_size, plan.dtype
+    mean = plan.start(jnp.zeros((state, 1), dtype))
+    height = affine.height(mean)
 
-    def advance(carry: tuple[Any, Any, Array], step: Array) -> tuple[Any, tuple[Array, Array]]:
-        memory, mean, root = carry
-        memory, gains, _ = system.plan(memory, step)
-        move = functools.partial(system.advance, step, gains)
+    def advance(carry: tuple[Any, Array], step: Array) -> tuple[Any, tuple[Array, Array]]:
+        mean, root = carry
+        move = functools.partial(plan.advance, step)
         mean, bias = move(mean, jnp.zeros((fresh, 1), dtype))
         carried = affine.unpack(jnp.pad(root, ((0, 0), (0, fresh))), mean)
         normals = jnp.eye(fresh, height + fresh, height, dtype)
         carried, spread = affine.linear_part(move, carried, normals)
         root = psd.compress(small.saturate(affine.pack(carried)))
         cov = spread @ spread.swapaxes(1, 2)
-        return (memory, jax.tree.map(small.saturate, mean), root), (cov, bias[..., 0])
+        return (jax.tree.map(small.saturate, mean), root), (cov, bias[..., 0])
 
-    identity = jnp.eye(model.state_size, max(height, model.state_size), dtype=dtype)
-    root = affine.pack(affine.linear_part(system.start, identity))
-    start = (
-        filter_.init_plan(model._at(0)),
-        system.start(jnp.zeros((model.state_size, 1), dtype)),
-        root if height >= model.state_size else psd.compress(root),
-    )
-    _, (cov, bias) = jax.lax.scan(advance, start, jnp.arange(steps))
+    identity = jnp.eye(state, max(height, state), dtype=dtype)
+    root = affine.pack(affine.linear_part(plan.start, identity))
+    start = (mean, root if height >= state else psd.compress(root))
+    _, (cov, bias) = jax.lax.scan(advance, start, jnp.arange(plan.steps))
     mse = jnp.trace(cov, axis1=2, axis2=3) + (bias**2).sum(-1)
     result = ExactError(mse, (cov + cov.swapaxes(2, 3)) / 2, bias)
     return errors.infinite_where(errors.diverged(mse), result)

@@ -1,5 +1,7 @@
 """Colouring standard normal numbers with a model's covariances."""
 
+import equinox as eqx
+import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
@@ -24,19 +26,22 @@ def size(model: Model) -> int:
 def colour(model: Model, factors: Roots, normals: Float[Array, "noise runs"]) -> tuple[Array, Array]:
     """The process noise and the sensor noise that these standard normal numbers make."""
     process, sensors = factors
-    q, r = jnp.split(normals, [model.state_size])
     if sensors.ndim == 2:
-        return process @ q, sensors @ r
+        # One product. Given two slices, XLA would compute the normal numbers again for each.
+        q, r = jnp.split(jax.scipy.linalg.block_diag(*factors) @ normals, [model.state_size])
+        return q, r
+    q, r = jnp.split(normals, [model.state_size])
     rows = model._rows
     return process @ q, rows.join(small.matvec(sensors, rows.split(r).swapaxes(0, 1)).swapaxes(0, 1))
 
 
-class Source:
+class Source(eqx.Module):
     """A model's noise over time. The roots of a constant model are taken once."""
 
+    _roots: Roots | None
+
     def __init__(self, model: Model) -> None:
-        self.model = model
         self._roots = None if {"Q", "R"} & model._varying().keys() else roots(model._at(0))
 
-    def roots_at(self, step: Array | int) -> Roots:
-        return self._roots or roots(self.model._at(step))
+    def roots_at(self, model: Model, step: Array | int) -> Roots:
+        return self._roots or roots(model._at(step))

@@ -53,7 +53,7 @@ class Record(NamedTuple):
     def apply(self, gains: Any, means: Any, step: Array, y: Array) -> tuple[Any, Array]:
         now, runs = self.model._at(step), y.shape[-1]
         b = jnp.broadcast_to(now.b[:, None], (now.state_size, runs))
-        noise = injected_noise(self.filter, now, self.key, step, runs)
+        noise = injected_noise(self.key, step, (self.filter.noise_size(now), runs), now.dtype)
         return self.filter.apply(now, gains, means, b, y, noise)
 
     def measurement(self, step: Array) -> Float[Array, "meas runs"]:

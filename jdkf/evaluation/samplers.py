@@ -1,19 +1,21 @@
-"""Advancing one filter over a chunk of Monte Carlo runs, and reducing its errors."""
+"""Advancing filters over a chunk of Monte Carlo runs, and reducing their errors."""
 
-import functools
+import dataclasses
+import operator
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Bool, Float, PRNGKeyArray
 
 from jdkf.evaluation.errors import Errors, ErrorSystem
-from jdkf.evaluation.passes import FOLD_MEANS
 from jdkf.evaluation.per_run import PerRun
-from jdkf.filters import checks
+from jdkf.evaluation.planned import Folded, Planned, at
 from jdkf.filters.base import AbstractFilter, draw_links, injected_noise
-from jdkf.linalg import affine, psd, small
-from jdkf.model import Model
+from jdkf.linalg import psd, small
 
 
 class Draw(NamedTuple):
@@ -23,16 +25,16 @@ class Draw(NamedTuple):
     normals: Float[Array, "noise runs"]
     observed: Bool[Array, "meas runs"] | None
     key: PRNGKeyArray
-    # Which runs count, when the last chunk is not full.
-    kept: Bool[Array, "runs"] | None
+    # One for the runs that count, and zero for those that only fill the last chunk.
+    kept: Float[Array, "runs"]
 
-    def normals_for(self, system: ErrorSystem) -> Array:
-        runs = self.normals.shape[1]
-        injected = injected_noise(system.filter, system.model, self.key, self.step, runs)
+    def extended(self, size: int) -> Array:
+        """The model's normal numbers, and after them as many of the filter's own as make `size`."""
+        drawn, runs = self.normals.shape
+        if size == drawn:
+            return self.normals
+        injected = injected_noise(self.key, self.step, (size - drawn, runs), self.normals.dtype)
         return jnp.concatenate([self.normals, injected])
-
-    def counted(self, values: Array) -> Array:
-        return values if self.kept is None else jnp.where(self.kept, values, 0)
 
 
 class Sums(NamedTuple):
@@ -44,121 +46,105 @@ class Sums(NamedTuple):
     nees: Array | None
 
 
-def reduce(errors: Errors, whitener: Array | None) -> Sums:
-    """`whitener` is `(state, state, nodes, runs or 1)`, a root of the inverse covariance."""
+def _reduce(errors: Errors, whitener: Array | None, kept: Array) -> Sums:
+    """A product with a vector adds up the runs much faster than `sum` does."""
+    # Without the barrier XLA would compute the errors again for each of their uses.
+    errors = jax.lax.optimization_barrier(errors)
     square = small.total(errors**2, axis=1)
-    nees = None
-    if whitener is not None:
-        whitened = small.matvec(small.transpose(whitener), errors.swapaxes(0, 1))
-        nees = small.total(whitened**2).sum(-1)
-    return Sums(errors.sum(-1), square.sum(-1), (square**2).sum(-1), nees)
+    nees = None if whitener is None else small.whitened_square(whitener, errors) @ kept
+    return Sums(errors @ kept, square @ kept, square**2 @ kept, nees)
 
 
-def _whitener(cov: Array | None) -> Array | None:
-    if cov is None:
-        return None
-    return psd.inverse_root(*psd.ldl(jnp.moveaxis(small.lift(cov, 4), 0, 2)))
+def _whitener(cov: Float[Array, "nodes state state *batch"]) -> Array:
+    root = psd.inverse_root(*psd.ldl(jnp.moveaxis(cov, 0, 2)))
+    return jnp.moveaxis(small.transpose(root), 2, 0)
 
 
-class Sampler:
-    def zeros(self, steps: int) -> Any:
-        raise NotImplementedError
+class SharedGains(eqx.Module):
+    """A filter whose runs all use one plan."""
 
+    plan: Planned
+    whiteners: Float[Array, "steps nodes state state"] | None
 
-class SharedGains:
-    """Plans once for all runs. A small filter is folded into one matrix product per step."""
-
-    def __init__(self, system: ErrorSystem, steps: int) -> None:
-        self.system = system
-        self.folded = system.height <= FOLD_MEANS
-
-        def plan(memory: Any, step: Array) -> tuple[Any, Any]:
-            memory, gains, cov = system.plan(memory, step)
-            move = functools.partial(self._move, step, gains)
-            like = (system.carry_like, system.normals_like)
-            if self.folded:
-                gains = affine.fold(move, *like)
-            else:
-                jax.eval_shape(move, *like)
-            return memory, (gains, _whitener(cov))
-
-        start = system.filter.init_plan(system.model._at(0))
-        self.gains, self.whiteners = jax.lax.scan(plan, start, jnp.arange(steps))[1]
-
-    def _move(self, step: Array, gains: Any, carry: Any, normals: Array) -> Any:
-        """`system.advance`, without the errors if they are the carry itself."""
-        carry, errors = self.system.advance(step, gains, carry, normals)
-        self.shape, self.repeats = errors.shape[:2], errors is carry[0]
-        return carry, None if self.repeats else errors
-
-    def zeros(self, steps: int) -> Any:
-        z = jnp.zeros((steps, self.shape[0]), self.system.model.dtype)
-        return Sums(jnp.zeros((steps, *self.shape), z.dtype), z, z, None if self.whiteners is None else z)
+    @classmethod
+    def of(cls, plan: Planned) -> "SharedGains":
+        return cls(plan, None if plan.reported is None else jax.vmap(_whitener)(plan.reported))
 
     def start(self, normals: Array) -> Any:
-        carry = self.system.start(normals)
-        return affine.pack(carry) if self.folded else carry
+        return self.plan.start(normals)
 
-    def advance(self, carry: Any, draw: Draw) -> tuple[Any, Any]:
-        system = self.system
-        gains, whitener = jax.tree.map(lambda a: a[draw.step], (self.gains, self.whiteners))
-        carry, normals = jax.tree.map(small.saturate, carry), draw.normals_for(system)
-        if self.folded:
-            matrix, constant = gains
-            result = matrix @ jnp.concatenate([carry, normals])
-            if system.tracks_state:
-                result += constant
-            carry = result[: system.height]
-            errors = (carry if self.repeats else result[system.height :]).reshape(*self.shape, -1)
-        else:
-            carry, errors = system.advance(draw.step, gains, carry, normals)
-        return carry, reduce(draw.counted(errors), whitener)
-
-    def finish(self, sums: Any) -> Sums:
-        return sums
+    def advance(self, carry: Any, draw: Draw) -> tuple[Any, Sums]:
+        carry, errors = self.plan.advance(draw.step, carry, draw.extended(self.plan.noise_size))
+        carry, errors = jax.tree.map(small.saturate, (carry, errors))
+        return carry, _reduce(errors, at(self.whiteners, draw.step), draw.kept)
 
 
-class OwnGains:
-    """Plans for each run, because its gaps or its lost messages are its own."""
+class Stacked(eqx.Module):
+    """Folded filters of one shape, which share their products and their reductions."""
 
-    def __init__(self, system: ErrorSystem, runs: int) -> None:
-        self.system, self.filter, self.runs = system, system.filter, runs
-        system.filter = PerRun(system.filter, runs)
+    members: SharedGains
 
-    def zeros(self, steps: int) -> Any:
-        model = self.system.model
-        def one():
-            draw = Draw(jnp.zeros((), int), jnp.zeros((model.state_size + model.measurement_size, self.runs), model.dtype), None, jax.random.key(0), None)
-            return self.advance(self.start(draw.normals[: model.state_size]), draw)[1]
-        return jax.tree.map(lambda s: jnp.zeros((steps, *s.shape), s.dtype), jax.eval_shape(one))
+    def start(self, normals: Array) -> Any:
+        return jax.vmap(SharedGains.start, (0, None))(self.members, normals)
+
+    def advance(self, carry: Any, draw: Draw) -> tuple[Any, Sums]:
+        return jax.vmap(SharedGains.advance, (0, 0, None))(self.members, carry, draw)
+
+
+class OwnGains(eqx.Module):
+    """A filter that plans for each run, because its gaps or its lost messages are its own."""
+
+    filter: AbstractFilter
+    system: ErrorSystem
+
+    @classmethod
+    def of(cls, system: ErrorSystem, runs: int) -> "OwnGains":
+        return cls(system.filter, dataclasses.replace(system, filter=PerRun(system.filter, runs)))
 
     def start(self, normals: Array) -> Any:
         return self.system.filter.init_plan(self.system.model._at(0)), self.system.start(normals)
 
-    def advance(self, carry: Any, draw: Draw) -> tuple[Any, Any]:
+    def advance(self, carry: Any, draw: Draw) -> tuple[Any, Sums]:
         system, now = self.system, self.system.model._at(draw.step)
         observed = draw.observed
         if observed is None:
             observed = jnp.ones((now.measurement_size, 1), bool)
-        links = draw_links(self.filter, draw.key, draw.step, self.runs)
+        links = draw_links(self.filter, draw.key, draw.step, len(draw.kept))
         memory, gains, cov = system.filter.plan(now, carry[0], observed, links)
-        means = jax.tree.map(small.saturate, carry[1])
-        means, errors = system.advance(draw.step, gains, means, draw.normals_for(system), observed)
-        return (memory, means), reduce(draw.counted(errors), _whitener(cov))
-
-    def finish(self, sums: Any) -> Sums:
-        return sums
+        moved = system.advance(draw.step, gains, carry[1], draw.extended(system.noise_size), observed)
+        means, errors = jax.tree.map(small.saturate, moved)
+        whitener = None if cov is None else _whitener(cov)
+        return (memory, means), _reduce(errors, whitener, draw.kept)
 
 
-def choose(
-    filter_: AbstractFilter,
-    model: Model,
-    truth: Model | None,
-    steps: int,
-    runs: int,
-    missing: Array | None,
-) -> Any:
-    system = ErrorSystem(filter_, model, truth)
-    if missing is not None or checks.is_lossy(filter_):
-        return OwnGains(system, runs)
-    return SharedGains(system, steps)
+Sampler = SharedGains | Stacked | OwnGains
+
+
+def group(
+    sources: list[Planned | ErrorSystem], runs: int
+) -> tuple[list[Sampler], Callable[[list[Sums]], list[Sums]]]:
+    """As few samplers as will do, and the function that gives each source its own sums back."""
+    groups: dict[Any, list[int]] = {}
+    for index, source in enumerate(sources):
+        leaves, structure = jax.tree.flatten(source)
+        kind = (structure, *(x.shape for x in leaves)) if isinstance(source, Folded) else index
+        groups.setdefault(kind, []).append(index)
+
+    def sampler(members: list[int]) -> Sampler:
+        first = sources[members[0]]
+        if isinstance(first, ErrorSystem):
+            return OwnGains.of(first, runs)
+        if len(members) == 1:
+            return SharedGains.of(first)
+        plans = jax.tree.map(lambda *leaves: jnp.stack(leaves), *(sources[i] for i in members))
+        return Stacked(jax.vmap(SharedGains.of)(plans))
+
+    def separate(sums: list[Sums]) -> list[Sums]:
+        found = {}
+        for members, total in zip(groups.values(), sums, strict=True):
+            for place, index in enumerate(members):
+                where = np.s_[:, place] if len(members) > 1 else np.s_[:]
+                found[index] = jax.tree.map(operator.itemgetter(where), total)
+        return [found[index] for index in range(len(sources))]
+
+    return [sampler(members) for members in groups.values()], separate

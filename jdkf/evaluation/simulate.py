@@ -50,7 +50,7 @@ def _simulate(model: Model, steps: int, key: PRNGKeyArray) -> tuple[Array, Array
     def advance(x: Array, inputs: tuple[Array, Array]) -> tuple[Array, tuple[Array, Array]]:
         step, normals = inputs
         now = model._at(step)
-        q, r = noise.colour(now, source.roots_at(step), normals)
+        q, r = noise.colour(now, source.roots_at(model, step), normals)
         x = now.A @ x + now.b + q[:, 0]
         return x, (x, now.C.stacked @ x + now.d + r[:, 0])
 

@@ -125,6 +125,16 @@ class AbstractFilter(eqx.Module):
     def check(self, model: Model) -> None:
         """Raise a `ValueError` if the filter cannot work on this model. Arrays may be traced."""
 
+    def _parameters(self) -> Any:
+        """Unconstrained arrays that `optimize` may change."""
+        raise TypeError(
+            f"optimize tunes a WeightedFilter or a ConsensusFilter, not {type(self).__name__}."
+        )
+
+    def _with_parameters(self, parameters: Any) -> "AbstractFilter":
+        """The filter with other values of `_parameters`."""
+        raise NotImplementedError
+
     def _failure_hint(self, model: Model) -> str:
         """What is known to make this filter's results NaN on a concrete model."""
         return "A covariance or a gain overflowed or lost all its digits."
@@ -179,13 +189,12 @@ def latency_of(filter_: AbstractFilter) -> int:
 
 
 def injected_noise(
-    filter_: AbstractFilter, model: Model, key: PRNGKeyArray | None, step: Any, runs: int
+    key: PRNGKeyArray | None, step: Any, shape: tuple[int, int], dtype: Any
 ) -> Float[Array, "noise runs"]:
     """The noise that `apply` takes at a step, which no other step or run shares."""
-    shape = (filter_.noise_size(model), runs)
     if key is None or not shape[0]:
-        return jnp.zeros(shape, model.dtype)
-    return jax.random.normal(_stream(key, 0, step), shape, model.dtype)
+        return jnp.zeros(shape, dtype)
+    return jax.random.normal(_stream(key, 0, step), shape, dtype)
 
 
 def draw_links(filter_: AbstractFilter, key: Any, step: Any, runs: int) -> Array | None:
@@ -234,7 +243,7 @@ def _step(
     if model.steps is not None:
         # Under a trace nothing can be raised, and indexing would repeat the last step.
         y = jnp.where(state._steps < model.steps, y, jnp.nan)
-    noise = injected_noise(filter_, model, key, state._steps, 1)
+    noise = injected_noise(key, state._steps, (filter_.noise_size(model), 1), model.dtype)
     means, reports = filter_.apply(now, gains, state._means, now.b[:, None], y[:, None], noise)
     state = FilterState(memory, means, state._steps + 1, in_flight)
     return state, unchecked_estimate(reports[..., 0], cov)

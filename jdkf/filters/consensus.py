@@ -4,6 +4,7 @@ import math
 from typing import Any, final
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 import numpy as np
 import scipy.sparse
@@ -60,6 +61,22 @@ class ConsensusFilter(AbstractInformationFilter):
         """The weights of one round. Row `i` holds the ones that node `i` uses."""
         weights = self._round(None, self._link_weights.dtype)
         return mixing.as_matrix(self.network._graph, weights)[..., 0]
+
+    def _parameters(self) -> mixing.Weights:
+        # Squares keep weights from going negative. A zero would have no gradient to leave by.
+        weights = self._round(None, self._link_weights.dtype)
+        return jax.tree.map(lambda weight: jnp.sqrt(jnp.maximum(weight, 1e-8)), weights)
+
+    def _with_parameters(self, parameters: mixing.Weights) -> "ConsensusFilter":
+        graph, own, taken = self.network._graph, parameters.own**2, parameters.links**2
+        taken /= mixing.take(own + mixing.collect(graph, taken), graph.receivers)
+        return self._from_arrays(self.network, taken[:, 0], self.rounds)
+
+    @classmethod
+    def _from_arrays(cls, network: Network, weights: Array, rounds: float) -> "ConsensusFilter":
+        filter_ = object.__new__(cls)
+        vars(filter_).update(network=network, rounds=rounds, _link_weights=weights, _symmetric=False)
+        return filter_
 
     def _round(self, links: Array | None, dtype: Any) -> mixing.Weights:
         taken = self._link_weights.astype(dtype)[:, None]

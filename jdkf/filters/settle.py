@@ -15,10 +15,17 @@ MOST_STEPS = 200_000
 
 
 class Limit(NamedTuple):
-    """The last gains, and for each node whether they are its limit or are NaN for another cause."""
+    """The last gains, and for each node why the search for their limit ended.
+
+    Attributes:
+        settled: The gains are at their limit.
+        diverged: The covariance grows without bound.
+        failed: The gains are NaN for another cause.
+    """
 
     gains: Any
     settled: Bool[Array, "nodes"]
+    diverged: Bool[Array, "nodes"]
     failed: Bool[Array, "nodes"]
 
 
@@ -56,7 +63,7 @@ def settle(filter_: AbstractFilter, model: Model, most: int = MOST_STEPS) -> Lim
     eps = float(jnp.finfo(model.dtype).eps)
     memory = filter_.init_plan(model)
     if not jax.tree.leaves(memory):
-        return Limit(filter_.plan(model, memory, observed, None)[1], jnp.ones(1, bool), _no(1))
+        return Limit(filter_.plan(model, memory, observed, None)[1], ~_no(1), _no(1), _no(1))
     scale = jax.lax.stop_gradient(jnp.trace(model.P0) + jnp.trace(model.Q))
 
     def advance(state: dict[str, Any]) -> tuple[dict[str, Any], Array]:
@@ -80,7 +87,7 @@ def settle(filter_: AbstractFilter, model: Model, most: int = MOST_STEPS) -> Lim
         decided = (left <= eps**0.5) | (left > 1 / eps**2)
         settled = ~moving & decided & ~diverged & ~broken
         state = {"memory": memory, "gains": gains, "cov": cov, "probe": probe, "peak": peak}
-        state |= {"settled": settled, "failed": broken & ~diverged}
+        state |= {"verdicts": (settled, diverged, broken & ~diverged)}
         return state, (settled | diverged | broken).all()
 
     shapes = jax.eval_shape(lambda: filter_.plan(model, memory, observed, None)[1:])
@@ -88,9 +95,9 @@ def settle(filter_: AbstractFilter, model: Model, most: int = MOST_STEPS) -> Lim
     probe = jax.lax.stop_gradient(fresh_probe(filter_, model))
     nodes = len(jax.eval_shape(lambda: push_probe(filter_, model, gains, probe)[1]))
     start = {"memory": memory, "gains": gains, "cov": cov, "probe": probe}
-    start |= {"peak": jnp.zeros(nodes, model.dtype), "settled": _no(nodes), "failed": _no(nodes)}
+    start |= {"peak": jnp.zeros(nodes, model.dtype), "verdicts": (_no(nodes),) * 3}
     end, _ = iterate(advance, start, most)
-    return Limit(end["gains"], end["settled"], end["failed"])
+    return Limit(end["gains"], *end["verdicts"])
 
 
 def _no(nodes: int) -> Array:

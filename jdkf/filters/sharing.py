@@ -62,7 +62,10 @@ def pipeline(graph: Graph, rounds: float, latency: int) -> Pipeline:
         reports.append(stage)
     parents = [index if parent is None else parent for (parent, _), index in stages.items()]
     sources = [np.frombuffer(mask, bool) for _, mask in stages]
-    return Pipeline(np.array(parents), np.stack(sources, axis=1), np.array(reports))
+    # With the reporting stages first, the reports are usually a slice, which costs no copy.
+    order = np.array(list(dict.fromkeys([*reports, *range(len(stages))])))
+    place = np.argsort(order)
+    return Pipeline(place[np.array(parents)[order]], np.stack(sources, 1)[:, order], place[reports])
 
 
 @final
@@ -126,9 +129,10 @@ class MeasurementSharingFilter(AbstractFilter):
     ) -> tuple[Any, Reports]:
         parents, _, reports = self._pipeline
         carried, fresh = gains
-        continued = small.matvec(jnp.moveaxis(carried, 0, -1), means[parents].swapaxes(0, 1))
-        means = continued.swapaxes(0, 1) + (fresh @ jnp.concatenate([b, y])).reshape(means.shape)
-        return means, means[reports]
+        means = small.each(carried, means[parents])
+        means += (fresh @ jnp.concatenate([b, y])).reshape(means.shape)
+        in_order = (reports == np.arange(len(reports))).all()
+        return means, means[: len(reports)] if in_order else means[reports]
 
     def messages(self, model: Model) -> dict[tuple[int, int], float]:
         """A node forwards the newest measurement of each source, but not to where it came from."""

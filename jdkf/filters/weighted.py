@@ -113,6 +113,13 @@ class WeightedFilter(AbstractNodewiseFilter):
     def messages(self, model: Model) -> dict[tuple[int, int], float]:
         return mixing.per_link(self.network._graph, model.state_size)
 
+    def _parameters(self) -> tuple[Array, Array]:
+        return self._gains.stacked, self._link_weights
+
+    def _with_parameters(self, parameters: tuple[Array, Array]) -> "WeightedFilter":
+        gains, weights = parameters
+        return self._from_arrays(self.network, NodeBlocks(gains, self._gains.sizes), weights)
+
     def _failure_hint(self, model: Model) -> str:
         return "Its gains make it unstable; steady_error says which nodes diverge."
 
@@ -133,7 +140,7 @@ class WeightedFilter(AbstractNodewiseFilter):
 
 @compiled
 def _blue_limit(blue: BlueFilter, model: Model) -> tuple[Array, Array, Array]:
-    (local, exchange), settled, _ = settle.settle(blue, model)
+    (local, exchange), settled, *_ = settle.settle(blue, model)
     gains = jnp.where(settled.all(), model._rows.join(local[..., 0].T), jnp.nan)
     return gains, jnp.moveaxis(exchange[..., 0], -1, 0), settled
 

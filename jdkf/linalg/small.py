@@ -5,7 +5,8 @@ unrolled product is a few long vector operations, where a library call would vis
 turn. Past `UNROLL` the same functions fall back to loops and library products.
 """
 
-from collections.abc import Callable
+import functools
+from collections.abc import Callable, Iterable
 from typing import Any
 
 import jax
@@ -41,8 +42,7 @@ def total(a: Array, axis: int = 0) -> Array:
     """Sum over one axis. A short sum is unrolled, so that it fuses with the work around it."""
     if not 0 < a.shape[axis] <= 2 * UNROLL:
         return a.sum(axis)
-    first, *rest = (jax.lax.index_in_dim(a, i, axis, False) for i in range(a.shape[axis]))
-    return sum(rest, first)
+    return _add(jax.lax.index_in_dim(a, i, axis, False) for i in range(a.shape[axis]))
 
 
 def matmul(a: Matrices, b: Matrices) -> Matrices:
@@ -55,6 +55,32 @@ def matmul(a: Matrices, b: Matrices) -> Matrices:
 
 def matvec(a: Matrices, x: Float[Array, "columns *batch"]) -> Float[Array, "rows *batch"]:
     return matmul(a, x[:, None])[:, 0]
+
+
+def each(a: Float[Array, "count rows columns *runs"], x: Float[Array, "count columns runs"]) -> Array:
+    """`a[i] @ x[i]` for every `i`, where the runs share `a` or it has a last axis of runs too."""
+    if a.ndim == 3 and a.shape[2] > UNROLL:
+        return a @ x
+    a = lift(a, 4)
+    if a.shape[2] > UNROLL:
+        return (a * x[:, None]).sum(2)
+    return _add(a[:, :, k] * x[:, None, k] for k in range(a.shape[2]))
+
+
+def whitened_square(
+    lower: Float[Array, "count rows rows *runs"], x: Float[Array, "count rows runs"]
+) -> Float[Array, "count runs"]:
+    """`|lower[i] @ x[i]|^2` for lower triangular matrices, as in `each`."""
+    size = x.shape[1]
+    if size > UNROLL:
+        return (each(lower, x) ** 2).sum(1)
+    lower = lift(lower, 4)
+    rows = (_add(lower[:, i, k] * x[:, k] for k in range(i + 1)) for i in range(size))
+    return _add(row**2 for row in rows)
+
+
+def _add(terms: Iterable[Array]) -> Array:
+    return functools.reduce(jnp.add, terms)
 
 
 def times(a: Matrices, x: Float[Array, "columns runs"]) -> Float[Array, "rows runs"]:

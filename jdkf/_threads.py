@@ -1,0 +1,40 @@
+"""Running independent programs side by side.
+
+XLA's CPU backend spreads only large operations over its cores, and these programs are made of small
+ones. Calls from several threads use every core, for compiling too.
+"""
+
+import os
+from collections.abc import Callable, Iterable, Iterator
+from concurrent.futures import ThreadPoolExecutor
+from typing import Any, TypeVar
+
+import jax
+import jax.numpy as jnp
+
+from jdkf import _inputs
+
+T = TypeVar("T")
+
+
+def workers(*arguments: Any) -> int:
+    """How many threads can share work on these arguments. A trace belongs to one thread."""
+    tracing = _inputs.is_traced(arguments, jnp.zeros(()))
+    if tracing or jax.default_backend() != "cpu" or jax.config.jax_disable_jit:
+        return 1
+    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+
+
+def concurrently(function: Callable[[Any], T], items: Iterable[Any], threads: int) -> Iterator[T]:
+    """`map(function, items)`, with this thread's precision and device in the other threads."""
+    x64, device = jax.config.jax_enable_x64, jax.config.jax_default_device
+
+    def call(item: Any) -> T:
+        with jax.enable_x64(x64), jax.default_device(device):
+            return jax.block_until_ready(function(item))
+
+    if threads <= 1:
+        yield from map(function, items)
+        return
+    with ThreadPoolExecutor(threads) as pool:
+        yield from pool.map(call, items)

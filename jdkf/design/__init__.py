@@ -1,0 +1,1 @@
+"""Tuning a filter's gains, and storing the result."""

@@ -1,0 +1,112 @@
+"""A designed filter as a plain `.npz` file. `docs/formats.md` describes it."""
+
+import os
+from typing import Any
+
+import numpy as np
+import scipy.sparse
+
+from jdkf import _files, _inputs
+from jdkf.filters.base import AbstractFilter
+from jdkf.filters.consensus import ConsensusFilter
+from jdkf.filters.weighted import WeightedFilter
+from jdkf.network import Network
+
+FORMAT, VERSION = "jdkf-design", 1
+
+
+def save(path: str | os.PathLike[str], filter: AbstractFilter) -> None:
+    """Write a `WeightedFilter` or a `ConsensusFilter`. The file appears whole or not at all.
+
+    Args:
+        path: The file to write, under exactly this name.
+        filter: The filter, such as the `filter` of what `optimize` returns.
+
+    Example:
+        >>> import jdkf, pathlib, tempfile
+        >>> with tempfile.TemporaryDirectory() as folder:
+        ...     path = pathlib.Path(folder) / "design.npz"
+        ...     jdkf.save(path, jdkf.ConsensusFilter(jdkf.Network.ring(3), rounds=2))
+        ...     jdkf.load(path).rounds
+        2
+    """
+    if not isinstance(filter, WeightedFilter | ConsensusFilter):
+        raise TypeError(
+            f"save takes a WeightedFilter or a ConsensusFilter, not {type(filter).__name__}."
+            + " Pass its field `filter`." * hasattr(filter, "filter")
+        )
+    network, taken = filter.network, np.asarray(filter._link_weights)
+    received = np.zeros((network.num_nodes, *taken.shape[1:]), taken.dtype)
+    np.add.at(received, network._graph.receivers, taken)
+    arrays: dict[str, Any] = {
+        "num_nodes": network.num_nodes,
+        "directed": network.directed,
+        "latency": network.latency,
+        "links": network.links,
+        "loss": np.zeros(len(taken)) if network.loss is None else network.loss,
+        "link_weights": taken,
+    }
+    if isinstance(filter, WeightedFilter):
+        own = np.eye(taken.shape[1], dtype=taken.dtype) - received
+        gains = np.ascontiguousarray(np.asarray(filter._gains.stacked).T)
+        arrays |= {"kind": "weighted", "gains": gains, "sizes": filter._gains.sizes}
+    else:
+        own = 1 - received
+        arrays |= {"kind": "consensus", "rounds": float(filter.rounds)}
+    for name in ("link_weights", "gains"):
+        _inputs.as_array(arrays.get(name, 0), f"The filter's {name}")
+    _files.write_npz(path, FORMAT, VERSION, arrays | {"own_weights": own})
+
+
+def load(path: str | os.PathLike[str]) -> WeightedFilter | ConsensusFilter:
+    """Read a filter that `save` wrote. Nothing in the file is executed.
+
+    A file in float64 gives a filter in float32 unless JAX's 64-bit mode is on.
+
+    Args:
+        path: The file.
+
+    Example:
+        >>> import jdkf
+        >>> jdkf.load("no such file.npz")
+        Traceback (most recent call last):
+        FileNotFoundError: Cannot read no such file.npz: there is no such file.
+    """
+    arrays = _files.read_npz(path)
+    try:
+        if "format" not in arrays:
+            raise ValueError("It is not a filter that jdkf.save wrote.")
+        _files.require_format(arrays, FORMAT, VERSION)
+        return _build(arrays)
+    except KeyError as error:
+        raise ValueError(f"{path}: The array {error} is missing.") from None
+    except (ValueError, TypeError, IndexError) as error:
+        raise ValueError(f"{path}: {error}") from None
+
+
+def _build(arrays: dict[str, np.ndarray]) -> WeightedFilter | ConsensusFilter:
+    network = Network(
+        arrays["num_nodes"].item(),
+        arrays["links"],
+        latency=arrays["latency"].item(),
+        directed=arrays["directed"].item(),
+    )
+    taken, own, nodes = arrays["link_weights"], arrays["own_weights"], range(network.num_nodes)
+    if not np.array_equal(network.links, arrays["links"]) or len(taken) != len(network.links):
+        raise ValueError("links must list the edges and then their reverses, each with a weight.")
+    if len(own) != len(nodes):
+        raise ValueError(f"own_weights must have an entry for each of the {len(nodes)} nodes.")
+    network = network.replace(loss=arrays["loss"])
+    pairs = [(i, j) for j, i in network.links.tolist()] + [(i, i) for i in nodes]
+    values = np.concatenate([taken, own])
+    kind = arrays["kind"].item()
+    if kind == "weighted":
+        sizes = arrays["sizes"]
+        if sizes.sum() != arrays["gains"].shape[-1] or (sizes < 0).any():
+            raise ValueError("sizes must add up to the number of columns of gains.")
+        gains = np.split(arrays["gains"], np.cumsum(sizes)[:-1], axis=1)
+        return WeightedFilter(network, gains, dict(zip(pairs, values, strict=True)))
+    if kind == "consensus":
+        matrix = scipy.sparse.coo_array((values, tuple(np.transpose(pairs))))
+        return ConsensusFilter(network, matrix, arrays["rounds"].item())
+    raise ValueError(f"kind is {kind!r}, but it must be 'weighted' or 'consensus'.")

@@ -1,0 +1,65 @@
+"""What a network allows, and what a filter asks of it."""
+
+from jaxtyping import Array, Float
+
+from jdkf import _inputs
+from jdkf.evaluation import errors
+from jdkf.evaluation.planned import plan_errors
+from jdkf.filters import checks
+from jdkf.filters.sharing import MeasurementSharingFilter
+from jdkf.model import Model
+from jdkf.network import Network
+from typing import Any
+
+
+def cramer_rao_bound(
+    model: Model, network: Network, steps: int, rounds: float = 1
+) -> Float[Array, "steps nodes state state"]:
+    """The least error covariance that any filter can have at each node and step.
+
+    It is the covariance of the state given every measurement that can have reached the node, so
+    `MeasurementSharingFilter` attains it.
+
+    Args:
+        model: The system.
+        network: The links and their latency. They must not lose messages.
+        steps: The number of steps.
+        rounds: The exchanges per step, or `math.inf`.
+
+    Example:
+        >>> import jdkf
+        >>> model = jdkf.Model(A=1, Q=0, C=[1, None], R=1, x0=0, P0=1)
+        >>> bound = jdkf.cramer_rao_bound(model, jdkf.Network.path(2, latency=1), steps=2)
+        >>> bound[:, 1, 0, 0].round(4).tolist()
+        [1.0, 0.5]
+    """
+    filter_, steps = MeasurementSharingFilter(network, rounds), _inputs.as_count(steps, "steps")
+    errors.require_lossless(filter_, "cramer_rao_bound")
+    errors.admit([filter_], model, None, steps)
+    bound = plan_errors(filter_, model, None, steps).reported
+    assert bound is not None
+    checks.require_finite(filter_, model, bound)
+    return bound
+
+
+def bandwidth(filter: Any, model: Model) -> Any:
+    """The numbers that a filter sends per step, on each directed link.
+
+    A covariance counts as a full matrix. A filter with a sink sends to node number `N`.
+
+    Args:
+        filter: A filter, or a dict or list of them.
+        model: The model, which sets the sizes of the messages.
+
+    Returns:
+        A dict from `(sender, receiver)` to a count, or the same container of them.
+
+    Example:
+        >>> import jdkf
+        >>> model = jdkf.Model(A=1, Q=1, C=[1, 1], R=[1, 1], x0=0, P0=1)
+        >>> jdkf.bandwidth(jdkf.ConsensusFilter(jdkf.Network.path(2), rounds=3), model)
+        {(0, 1): 6, (1, 0): 6}
+    """
+    filters, wrap = errors.unwrap(filter)
+    errors.admit(filters, model, None, 1)
+    return wrap([filter_.messages(model) for filter_ in filters])

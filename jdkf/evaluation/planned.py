@@ -1,0 +1,125 @@
+"""An error system with the gains of every step worked out.
+
+Planning is the only stage that is compiled for each kind of filter. A small filter comes out of it
+as plain matrices, so the evaluators that follow compile once per shape.
+"""
+
+import abc
+from typing import Any, NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+
+from jdkf._compile import DENSE_LIMIT_BYTES, compiled
+from jdkf.evaluation.errors import Errors, ErrorSystem
+from jdkf.evaluation.passes import FOLD_MEANS
+from jdkf.filters.base import AbstractFilter
+from jdkf.linalg import affine
+from jdkf.model import Model
+
+
+class Map(NamedTuple):
+    """`carried @ carry + fresh @ normals + offset`."""
+
+    carried: Float[Array, "*steps rows height"]
+    fresh: Float[Array, "*steps rows noise"]
+    offset: Float[Array, "*steps rows 1"] | None
+
+    def __call__(self, carry: Array, normals: Array) -> Array:
+        # Two products are faster than one, whose operand would first be copied together.
+        result = self.carried @ carry + self.fresh @ normals
+        return result if self.offset is None else result + self.offset
+
+
+def fold_step(system: ErrorSystem, step: Array | int, gains: Any) -> tuple[Map, Map | None]:
+    """The maps to the next carry and to the errors. The second is `None` if they are the same."""
+
+    def move(carry: Any, normals: Array) -> tuple[Array, Array | None]:
+        carry, errors = system.advance(step, gains, carry, normals)
+        return affine.pack(carry), None if errors is carry[0] else affine.pack(errors)
+
+    def as_map(matrix: Array, constant: Array | None = None) -> Map:
+        carried, fresh = jnp.split(matrix, [affine.height(like)], axis=1)
+        return Map(carried, fresh, None if constant is None else constant[:, :1])
+
+    like = system.carry_like()
+    units = affine.unit_columns((like, jnp.zeros((system.noise_size, 1), system.model.dtype)))
+    if not system.tracks_state:
+        return jax.tree.map(as_map, move(*units))
+    constants, matrices = jax.jvp(move, jax.tree.map(jnp.zeros_like, units), units)
+    return jax.tree.map(as_map, matrices, constants)
+
+
+def fold_start(system: ErrorSystem) -> tuple[Array, Array]:
+    """The first carry as `root @ normals + mean`."""
+    return affine.fold(system.start, system.model.x0[:, None])
+
+
+class Planned(eqx.Module):
+    """A linear system from normal numbers to errors, with the covariances that the filter reports."""
+
+    reported: Float[Array, "steps nodes state state"] | None
+    steps: int = eqx.field(static=True)
+    state_size: int = eqx.field(static=True)
+    noise_size: int = eqx.field(static=True)
+    dtype: np.dtype = eqx.field(static=True)
+
+    @abc.abstractmethod
+    def start(self, normals: Float[Array, "state columns"]) -> Any:
+        """The carry before the first step."""
+
+    @abc.abstractmethod
+    def advance(self, step: Array, carry: Any, normals: Array) -> tuple[Any, Errors]:
+        """The next carry, and each node's estimate less the true state."""
+
+
+class Folded(Planned):
+    """Every stage and round of a step multiplied out."""
+
+    first: tuple[Array, Array]
+    maps: tuple[Map, Map | None]
+
+    def start(self, normals: Array) -> Array:
+        return self.first[0] @ normals + self.first[1]
+
+    def advance(self, step: Array, carry: Array, normals: Array) -> tuple[Array, Errors]:
+        to_carry, to_errors = at(self.maps, step)
+        after = to_carry(carry, normals)
+        errors = after if to_errors is None else to_errors(carry, normals)
+        return after, errors.reshape(-1, self.state_size, errors.shape[-1])
+
+
+class Sparse(Planned):
+    """The filter's own `apply`, which works along the links."""
+
+    system: ErrorSystem
+    gains: Any
+
+    def start(self, normals: Array) -> Any:
+        return self.system.start(normals)
+
+    def advance(self, step: Array, carry: Any, normals: Array) -> tuple[Any, Errors]:
+        return self.system.advance(step, at(self.gains, step), carry, normals)
+
+
+def at(tree: Any, step: Array) -> Any:
+    return jax.tree.map(lambda x: jax.lax.dynamic_index_in_dim(x, step, keepdims=False), tree)
+
+
+@compiled
+def plan_errors(filter_: AbstractFilter, model: Model, truth: Model | None, steps: int) -> Planned:
+    system = ErrorSystem.of(filter_, model, truth)
+    height = affine.height(system.carry_like())
+    stored = steps * height * (height + system.noise_size) * model.dtype.itemsize
+    folds = height <= FOLD_MEANS and stored <= DENSE_LIMIT_BYTES
+
+    def plan(memory: Any, step: Array) -> tuple[Any, Any]:
+        memory, gains, cov = system.plan(memory, step)
+        return memory, (fold_step(system, step, gains) if folds else gains, cov)
+
+    gains, cov = jax.lax.scan(plan, filter_.init_plan(model._at(0)), jnp.arange(steps))[1]
+    common = (cov, steps, model.state_size, system.noise_size, model.dtype)
+    return Folded(*common, fold_start(system), gains) if folds else Sparse(*common, system, gains)
