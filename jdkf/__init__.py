@@ -1,6 +1,8 @@
 """Distributed Kalman filtering in JAX."""
 
-from jdkf import linalg
+from jdkf import fusion, linalg, privacy
+from jdkf.filters.partitioned import PartitionedFilter
+from jdkf.filters.private import PrivateFilter
 from jdkf.design.optimize import Design, optimize
 from jdkf.design.storage import load, save
 from jdkf.evaluation.limits import bandwidth, cramer_rao_bound

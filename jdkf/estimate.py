@@ -44,3 +44,10 @@ class Estimate(eqx.Module):
             cov = _inputs.to_device(_inputs.checked_covariance(cov, "cov"), "cov", dtype)
         self.mean = _inputs.to_device(mean, "mean", dtype)
         self.cov = cov
+
+
+def unchecked_estimate(mean: Array, cov: Array | None) -> Estimate:
+    """Wrap the package's own output, which needs none of the constructor's conversions."""
+    estimate = object.__new__(Estimate)
+    vars(estimate).update(mean=mean, cov=cov)
+    return estimate

@@ -15,12 +15,10 @@ from jdkf._compile import compiled
 from jdkf.evaluation import steady
 from jdkf.evaluation.steady import SteadyError
 from jdkf.filters.base import AbstractFilter
-from jdkf.linalg.descent import descend
+from jdkf.linalg.descent import descend, smooth_max
 from jdkf.model import Model
 
 Loss = Callable[[SteadyError], Array]
-# The worst node is followed through this norm, because a maximum has a kink at its optimum.
-SHARPNESS = 256
 
 
 class Design(eqx.Module):
@@ -86,8 +84,7 @@ def optimize(
 def _scores(loss: str | Loss, error: SteadyError) -> tuple[Array, Array]:
     """What to descend on, and the loss itself."""
     if loss == "worst":
-        worst = jax.lax.stop_gradient(error.mse.max())
-        return worst * ((error.mse / worst) ** SHARPNESS).sum() ** (1 / SHARPNESS), worst
+        return smooth_max(error.mse), error.mse.max()
     value = jnp.asarray(loss(error) if callable(loss) else error.mse.mean(), error.mse.dtype)
     if value.ndim:
         raise ValueError(f"loss must return one number, but it returns shape {value.shape}.")

@@ -10,7 +10,7 @@ from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 
 from jdkf import _inputs
 from jdkf._compile import compiled
-from jdkf.estimate import Estimate
+from jdkf.estimate import Estimate, unchecked_estimate
 from jdkf.filters import checks, records
 from jdkf.model import Model
 
@@ -174,13 +174,6 @@ class AbstractFilter(eqx.Module):
         state, estimate = _step(self, model, state, y, key, links)
         checks.require_finite(self, model, estimate)
         return state, estimate
-
-
-def unchecked_estimate(mean: Array, cov: Array | None) -> Estimate:
-    """Wrap a filter's own output, which needs none of the constructor's conversions."""
-    estimate = object.__new__(Estimate)
-    estimate.__dict__.update(mean=mean, cov=cov)
-    return estimate
 
 
 def latency_of(filter_: AbstractFilter) -> int:

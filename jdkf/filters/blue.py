@@ -82,7 +82,7 @@ class BlueFilter(AbstractNodewiseFilter):
         contrasts = (memory[neighbours] - memory[:, None]).reshape(nodes, rows, sources)
         variances = (memory**2).sum(-1)
         spread = (variances[neighbours] + variances[:, None]).reshape(nodes, rows)
-        weights = -jax.vmap(blue.regress)(memory, contrasts, blue.floor(spread))
+        weights = -jax.vmap(blue.regress)(memory, contrasts, blue.resolution(model.dtype) * spread)
         per_link = weights.reshape(nodes, size, -1 if rows else 0, size)
         per_link = per_link[graph.receivers, :, graph.slots]
         return memory + weights @ contrasts, jnp.moveaxis(per_link, 0, -1)[..., None]

@@ -1,5 +1,7 @@
 """Best linear unbiased estimation from errors whose joint covariance may be singular."""
 
+from typing import Any
+
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
@@ -43,10 +45,10 @@ def regress(
     return -start[rows:, sources:]
 
 
-def floor(spread: Array) -> Array:
-    """The `floor` of contrasts between errors whose variances add up to `spread`.
+def resolution(dtype: Any) -> float:
+    """The `floor` of a contrast between a filter's errors, relative to their variances.
 
-    It leaves a third of the digits for rounding that has built up over a filter's steps. Taken
+    It leaves a third of the digits for rounding that has built up over the filter's steps. Taken
     for information, that rounding would earn an enormous gain.
     """
-    return float(jnp.finfo(spread.dtype).eps) ** (4 / 3) * spread
+    return float(jnp.finfo(dtype).eps) ** (4 / 3)

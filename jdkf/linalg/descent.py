@@ -11,6 +11,7 @@ from jaxtyping import Array
 
 # The search has converged when the loss is level over this many steps.
 WINDOW = 10
+SHARPNESS = 256
 
 
 class Search(NamedTuple):
@@ -78,6 +79,12 @@ def descend(
     )
     last = jax.lax.while_loop(unfinished, advance, first)
     return unravel(last.best), last.history, last.converged
+
+
+def smooth_max(values: Array) -> Array:
+    """A norm just above the largest positive value. A maximum has a kink at its optimum."""
+    largest = jax.lax.stop_gradient(values.max())
+    return largest * ((values / largest) ** SHARPNESS).sum() ** (1 / SHARPNESS)
 
 
 def _lbfgs() -> optax.GradientTransformation:

@@ -1,0 +1,7 @@
+"""What honest-but-curious nodes can learn from a `PrivateFilter`'s messages within one step."""
+
+from jdkf.privacy.attack import attack, attacker_mse
+from jdkf.privacy.transcript import Transcript, exposed, record
+from jdkf.privacy.tuning import tune
+
+__all__ = ["Transcript", "attack", "attacker_mse", "exposed", "record", "tune"]
