@@ -1,25 +1,75 @@
-"""Distributed Kalman filtering in JAX."""
+"""Distributed Kalman filtering in JAX. What is not listed here is private."""
 
-from jdkf import fusion, linalg, privacy
-from jdkf.filters.partitioned import PartitionedFilter
-from jdkf.filters.private import PrivateFilter
+from jdkf import fusion, linalg, privacy, scenarios
 from jdkf.design.optimize import Design, optimize
 from jdkf.design.storage import load, save
-from jdkf.evaluation.limits import bandwidth, cramer_rao_bound
-from jdkf.evaluation.steady import SteadyError, steady_error
 from jdkf.estimate import Estimate
 from jdkf.evaluation.exact import ExactError, exact_error
 from jdkf.evaluation.likelihood import log_likelihood
+from jdkf.evaluation.limits import bandwidth, cramer_rao_bound
 from jdkf.evaluation.monte_carlo import MonteCarloError, monte_carlo
 from jdkf.evaluation.run import run
 from jdkf.evaluation.simulate import simulate
+from jdkf.evaluation.steady import SteadyError, steady_error
 from jdkf.filters.base import AbstractFilter, FilterState
 from jdkf.filters.blue import BlueFilter
 from jdkf.filters.central import CentralFilter
 from jdkf.filters.consensus import ConsensusFilter
 from jdkf.filters.intersection import IntersectionFilter
 from jdkf.filters.local import LocalFilter
+from jdkf.filters.partitioned import PartitionedFilter
+from jdkf.filters.private import PrivateFilter
 from jdkf.filters.sharing import MeasurementSharingFilter
 from jdkf.filters.weighted import WeightedFilter
 from jdkf.model import Model
 from jdkf.network import Network
+from jdkf.report.compare import compare
+from jdkf.report.comparison import Comparison
+from jdkf.report.curves import plot_privacy
+from jdkf.report.estimates import plot_ellipses, plot_partition
+from jdkf.scenarios.files import load_scenario, save_scenario
+from jdkf.scenarios.scenario import Scenario
+
+__all__ = [
+    "AbstractFilter",
+    "BlueFilter",
+    "CentralFilter",
+    "Comparison",
+    "ConsensusFilter",
+    "Design",
+    "Estimate",
+    "ExactError",
+    "FilterState",
+    "IntersectionFilter",
+    "LocalFilter",
+    "MeasurementSharingFilter",
+    "Model",
+    "MonteCarloError",
+    "Network",
+    "PartitionedFilter",
+    "PrivateFilter",
+    "Scenario",
+    "SteadyError",
+    "WeightedFilter",
+    "bandwidth",
+    "compare",
+    "cramer_rao_bound",
+    "exact_error",
+    "fusion",
+    "linalg",
+    "load",
+    "load_scenario",
+    "log_likelihood",
+    "monte_carlo",
+    "optimize",
+    "plot_ellipses",
+    "plot_partition",
+    "plot_privacy",
+    "privacy",
+    "run",
+    "save",
+    "save_scenario",
+    "scenarios",
+    "simulate",
+    "steady_error",
+]

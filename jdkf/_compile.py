@@ -41,3 +41,7 @@ def require_fits(what: str, shape: tuple[int, ...], dtype: Any, cure: str) -> No
             f"{what} needs a dense array of {' x '.join(f'{size:,}' for size in shape)} "
             f"({needed / 1e9:,.2f} GB), and the limit is {DENSE_LIMIT_BYTES / 1e9:.2f} GB. {cure}"
         )
+
+
+def prefer_quick_compilation() -> None:
+    """For a process of jdkf's own, in which each program runs once. The user's flags win."""

@@ -66,7 +66,9 @@ def require_size(path: str | os.PathLike[str], size: int, most: int = MOST_BYTES
         )
 
 
-def write_npz(path: str | os.PathLike[str], kind: str, version: int, arrays: dict[str, Any]) -> None:
+def write_npz(
+    path: str | os.PathLike[str], kind: str, version: int, arrays: dict[str, Any]
+) -> None:
     with atomic_write(path) as file:
         np.savez(file, format=kind, version=version, **arrays)
 
@@ -77,13 +79,17 @@ def read_npz(path: str | os.PathLike[str]) -> dict[str, np.ndarray]:
     damage = (zipfile.BadZipFile, zlib.error, EOFError, OSError, RuntimeError, ValueError)
     try:
         archive = zipfile.ZipFile(content)
-        size = sum(max(item.file_size, _claimed_bytes(archive, item)) for item in archive.infolist())
+        size = sum(
+            max(item.file_size, _claimed_bytes(archive, item)) for item in archive.infolist()
+        )
         if size <= MOST_BYTES:
             content.seek(0)
             return dict(np.load(content, allow_pickle=False))
     except damage as error:
         raise ValueError(f"{path} is not a whole .npz file of plain arrays ({error}).") from None
-    raise ValueError(f"{path} unpacks to {size / 2**20:,.0f} MiB, and the limit is {MOST_BYTES // 2**20} MiB.")
+    raise ValueError(
+        f"{path} unpacks to {size / 2**20:,.0f} MiB, and the limit is {MOST_BYTES // 2**20} MiB."
+    )
 
 
 def _claimed_bytes(archive: zipfile.ZipFile, item: zipfile.ZipInfo) -> int:
@@ -96,7 +102,9 @@ def _claimed_bytes(archive: zipfile.ZipFile, item: zipfile.ZipInfo) -> int:
 
 def require_format(fields: dict[str, Any], kind: str, newest: int) -> None:
     """Remove a file's `format` and `version` from `fields`, and refuse any that cannot be read."""
-    found, version = (np.ravel(fields.pop(*pair)).tolist() for pair in [("format", kind), ("version", 1)])
+    found, version = (
+        np.ravel(fields.pop(*pair)).tolist() for pair in [("format", kind), ("version", 1)]
+    )
     if found != [kind]:
         raise ValueError(f"Its format is {found}, and not {kind!r}.")
     if len(version) != 1 or version[0] not in range(1, newest + 1):

@@ -1,5 +1,6 @@
 """Estimating filters' errors from many simulated runs."""
 
+import functools
 from typing import Any
 
 import equinox as eqx
@@ -29,12 +30,14 @@ class MonteCarloError(eqx.Module):
             if it reports none. An honest filter gives the rank of `P`, which is usually the number
             of coordinates, and an overconfident one gives more.
         bias: The mean of the estimate less the state.
+        mean_stderr: The standard error of the mean of `mse` over the nodes.
     """
 
     mse: Float[Array, "steps nodes"]
     mse_stderr: Float[Array, "steps nodes"]
     nees: Float[Array, "steps nodes"] | None
     bias: Float[Array, "steps nodes state"]
+    mean_stderr: Float[Array, "steps"]
 
 
 def monte_carlo(
@@ -83,13 +86,8 @@ def monte_carlo(
     if mesh is not None:
         # One plain axis, so that neither the caller's axes nor their types reach the results.
         mesh = Mesh(mesh.devices.ravel(), ("runs",))
-    missing = _as_probability(missing, model)
-
-    def prepare(filter_: AbstractFilter) -> Planned | ErrorSystem:
-        if missing is not None or checks.is_lossy(filter_):
-            return _unplanned(filter_, model, truth)
-        return plan_errors(filter_, model, truth, steps)
-
+    missing = read_missing(missing, model)
+    prepare = functools.partial(source_of, model=model, truth=truth, steps=steps, missing=missing)
     threads = min(_threads.workers(filters, model, truth), len(filters))
     sources = list(_threads.concurrently(prepare, filters, threads))
     sums = chunks.total(chunks.Job(sources, model, key, missing, steps, runs), mesh)
@@ -102,7 +100,16 @@ def monte_carlo(
 _unplanned = compiled(ErrorSystem.of)
 
 
-def _as_probability(missing: Any, model: Model) -> Array | None:
+def source_of(
+    filter_: AbstractFilter, model: Model, truth: Model | None, steps: int, missing: Array | None
+) -> Planned | ErrorSystem:
+    """One plan for all runs, unless gaps or lost messages give each run gains of its own."""
+    if missing is not None or checks.is_lossy(filter_):
+        return _unplanned(filter_, model, truth)
+    return plan_errors(filter_, model, truth, steps)
+
+
+def read_missing(missing: Any, model: Model) -> Array | None:
     if missing is None:
         return None
     missing = _inputs.as_vector(missing, "missing")
@@ -121,9 +128,17 @@ def _as_probability(missing: Any, model: Model) -> Array | None:
 
 @compiled
 def summarise(sums: list[samplers.Sums], runs: int) -> list[MonteCarloError]:
+    def stderr(mean: Array, mean_square: Array) -> Array:
+        variance = jnp.where(jnp.isfinite(mean_square), mean_square - mean**2, jnp.inf)
+        return small.safe_sqrt(variance / (runs - 1))
+
     results = []
-    for bias, mse, fourth, nees in jax.tree.map(lambda total: total / runs, sums):
-        variance = jnp.where(jnp.isfinite(fourth), fourth - mse**2, jnp.inf)
-        result = MonteCarloError(mse, small.safe_sqrt(variance / (runs - 1)), nees, bias)
-        results.append(errors.infinite_where(errors.diverged(mse), result))
+    for bias, mse, fourth, overall, nees in jax.tree.map(lambda total: total / runs, sums):
+        lost = errors.diverged(mse)
+        per_node = errors.infinite_where(lost, (mse, stderr(mse, fourth), nees, bias))
+        results.append(
+            MonteCarloError(
+                *per_node, errors.infinite_where(lost.any(1), stderr(mse.mean(1), overall))
+            )
+        )
     return results

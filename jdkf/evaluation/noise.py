@@ -23,7 +23,9 @@ def size(model: Model) -> int:
     return model.state_size + model.measurement_size
 
 
-def colour(model: Model, factors: Roots, normals: Float[Array, "noise runs"]) -> tuple[Array, Array]:
+def colour(
+    model: Model, factors: Roots, normals: Float[Array, "noise runs"]
+) -> tuple[Array, Array]:
     """The process noise and the sensor noise that these standard normal numbers make."""
     process, sensors = factors
     if sensors.ndim == 2:
@@ -32,7 +34,9 @@ def colour(model: Model, factors: Roots, normals: Float[Array, "noise runs"]) ->
         return q, r
     q, r = jnp.split(normals, [model.state_size])
     rows = model._rows
-    return process @ q, rows.join(small.matvec(sensors, rows.split(r).swapaxes(0, 1)).swapaxes(0, 1))
+    return process @ q, rows.join(
+        small.matvec(sensors, rows.split(r).swapaxes(0, 1)).swapaxes(0, 1)
+    )
 
 
 class Source(eqx.Module):

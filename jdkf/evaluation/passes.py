@@ -122,7 +122,9 @@ def _folded(record: Record, most: int) -> Result:
             return memory, (gains, cov)
 
         def play(means: Any, ys: Array) -> tuple[Any, Array]:
-            return jax.lax.scan(lambda m, x: record.apply(x[0], m, *x[1:]), means, (gains, numbers, ys))
+            return jax.lax.scan(
+                lambda m, x: record.apply(x[0], m, *x[1:]), means, (gains, numbers, ys)
+            )
 
         memory, (gains, cov) = jax.lax.scan(plan, carry[0], numbers)
         matrix, constant = affine.fold(play, like, shape)

@@ -38,11 +38,15 @@ class Draw(NamedTuple):
 
 
 class Sums(NamedTuple):
-    """Sums over runs of the error `e`, of `|e|^2`, of `|e|^4` and of `e' P^-1 e`."""
+    """Sums over runs of the error `e`, of `|e|^2`, of `|e|^4` and of `e' P^-1 e`.
+
+    `overall` is the sum of the squared mean of `|e|^2` over the nodes.
+    """
 
     error: Array
     square: Array
     fourth: Array
+    overall: Array
     nees: Array | None
 
 
@@ -52,7 +56,8 @@ def _reduce(errors: Errors, whitener: Array | None, kept: Array) -> Sums:
     errors = jax.lax.optimization_barrier(errors)
     square = small.total(errors**2, axis=1)
     nees = None if whitener is None else small.whitened_square(whitener, errors) @ kept
-    return Sums(errors @ kept, square @ kept, square**2 @ kept, nees)
+    overall = (small.total(square) / len(square)) ** 2
+    return Sums(errors @ kept, square @ kept, square**2 @ kept, overall @ kept, nees)
 
 
 def _whitener(cov: Float[Array, "nodes state state *batch"]) -> Array:
@@ -111,7 +116,9 @@ class OwnGains(eqx.Module):
             observed = jnp.ones((now.measurement_size, 1), bool)
         links = draw_links(self.filter, draw.key, draw.step, len(draw.kept))
         memory, gains, cov = system.filter.plan(now, carry[0], observed, links)
-        moved = system.advance(draw.step, gains, carry[1], draw.extended(system.noise_size), observed)
+        moved = system.advance(
+            draw.step, gains, carry[1], draw.extended(system.noise_size), observed
+        )
         means, errors = jax.tree.map(small.saturate, moved)
         whitener = None if cov is None else _whitener(cov)
         return (memory, means), _reduce(errors, whitener, draw.kept)

@@ -50,7 +50,10 @@ class BlueFilter(AbstractNodewiseFilter):
 
     def check(self, model: Model) -> None:
         rows = model.num_nodes * model.state_size
-        shape = (rows * max(int(self.network._graph.degrees.max()), 1), rows + model.measurement_size)
+        shape = (
+            rows * max(int(self.network._graph.degrees.max()), 1),
+            rows + model.measurement_size,
+        )
         cure = "Use ConsensusFilter or IntersectionFilter on a network this large."
         require_fits("The joint covariance of BlueFilter", shape, model.dtype, cure)
 

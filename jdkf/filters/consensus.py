@@ -75,7 +75,9 @@ class ConsensusFilter(AbstractInformationFilter):
     @classmethod
     def _from_arrays(cls, network: Network, weights: Array, rounds: float) -> "ConsensusFilter":
         filter_ = object.__new__(cls)
-        vars(filter_).update(network=network, rounds=rounds, _link_weights=weights, _symmetric=False)
+        vars(filter_).update(
+            network=network, rounds=rounds, _link_weights=weights, _symmetric=False
+        )
         return filter_
 
     def _round(self, links: Array | None, dtype: Any) -> mixing.Weights:
@@ -109,7 +111,9 @@ def rule_weights(graph: Graph, rule: str) -> np.ndarray:
         raise ValueError(f"weights must be a matrix or one of {RULES}, not {rule!r}.")
     if rule == "metropolis":
         return 1 / (1 + np.maximum(degrees[graph.senders], degrees[graph.receivers]))
-    return np.full(len(graph.links), 1 / (graph.num_nodes if rule == "uniform" else 1 + degrees.max()))
+    return np.full(
+        len(graph.links), 1 / (graph.num_nodes if rule == "uniform" else 1 + degrees.max())
+    )
 
 
 def matrix_weights(graph: Graph, weights: Any) -> Any:

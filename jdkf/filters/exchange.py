@@ -51,9 +51,16 @@ class Protocol(NamedTuple):
     def fold(self, rounds: int) -> tuple[Array, Array]:
         """All rounds as `average @ values + root @ normals`, both `(nodes, nodes, state)`."""
         nodes, size = self.coupling.shape
-        units = jnp.broadcast_to(jnp.eye(nodes, dtype=self.decay.dtype)[:, None], (nodes, size, nodes))
+        units = jnp.broadcast_to(
+            jnp.eye(nodes, dtype=self.decay.dtype)[:, None], (nodes, size, nodes)
+        )
         zeros = jnp.zeros_like(units)
-        _, pull = jax.vjp(lambda *x: self.play(*x)[0], zeros, zeros, jnp.zeros_like(units, shape=(rounds, *units.shape)))
+        _, pull = jax.vjp(
+            lambda *x: self.play(*x)[0],
+            zeros,
+            zeros,
+            jnp.zeros_like(units, shape=(rounds, *units.shape)),
+        )
         average, split, noise = pull(units)
         wide = jnp.moveaxis(jnp.concatenate([split, noise.reshape(-1, size, nodes)]), 2, 0)
         return jnp.moveaxis(average, 2, 0), psd.triangular_root(*psd.ldl_of_root(wide))

@@ -75,7 +75,9 @@ def as_matrix(graph: Graph, weights: Weights) -> Float[Array, "nodes nodes runs"
     """One round as a dense matrix, indexed `[receiver, sender]`."""
     nodes = np.arange(graph.num_nodes)
     shape = (graph.num_nodes, graph.num_nodes, weights.own.shape[-1])
-    require_fits("The limit of these weights", shape, weights.own.dtype, "Use finitely many rounds.")
+    require_fits(
+        "The limit of these weights", shape, weights.own.dtype, "Use finitely many rounds."
+    )
     matrix = jnp.zeros(shape, weights.own.dtype).at[nodes, nodes].set(weights.own)
     return matrix.at[graph.receivers, graph.senders].set(weights.links)
 

@@ -138,7 +138,10 @@ class PrivateFilter(AbstractFilter):
         root, agreed, maps = memory
         # With a sensor N times as good, the local information is the paper's Gamma_i.
         update, sensors = finite_information_update(
-            model, root, nodewise.split_rows(model, observed[:, None]), noise_scale=1 / model.num_nodes
+            model,
+            root,
+            nodewise.split_rows(model, observed[:, None]),
+            noise_scale=1 / model.num_nodes,
         )
         information = Information.of(update.root)
         root, inverse = information.invert(mixing.multiply(agreed, information.matrix))

@@ -50,7 +50,9 @@ def weigh_up(parts: Parts, covs: Blocks) -> Evidence:
     def unconstrained(zeros: Matrices) -> tuple[Matrices, Matrices, Array]:
         return zeros, small.identity_like(zeros), jnp.ones(zeros.shape[1:], bool)
 
-    constraints = jax.lax.cond(certain.any(), constrained, unconstrained, parts.gather_blocks(exact))
+    constraints = jax.lax.cond(
+        certain.any(), constrained, unconstrained, parts.gather_blocks(exact)
+    )
     return Evidence(matmul(transpose(whitener), scaled), exact, *constraints)
 
 
@@ -67,10 +69,14 @@ class Fused(NamedTuple):
         """The root is NaN if these weights leave a direction without information."""
         weighted = evidence.information * small.lift(weights, evidence.information.ndim - 2)
         basis = evidence.basis
-        lower, pivots = psd.ldl(matmul(transpose(basis), matmul(parts.gather_blocks(weighted), basis)))
+        lower, pivots = psd.ldl(
+            matmul(transpose(basis), matmul(parts.gather_blocks(weighted), basis))
+        )
         pivots = jnp.where(evidence.free & (pivots == 0), jnp.nan, pivots)
         log_determinant = -jnp.log(jnp.where(evidence.free, pivots, 1)).sum(0)
-        return cls(evidence, weighted, matmul(basis, psd.inverse_root(lower, pivots)), log_determinant)
+        return cls(
+            evidence, weighted, matmul(basis, psd.inverse_root(lower, pivots)), log_determinant
+        )
 
     def mean(self, parts: Parts, means: Float[Array, "rows parts *batch"]) -> Array:
         pinned = matvec(self.evidence.pin, parts.gather(matvec(self.evidence.exact, means)))

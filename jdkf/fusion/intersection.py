@@ -114,7 +114,9 @@ def intersect(parts: Parts, covs: Blocks, weights: Any) -> tuple[Fused, Array]:
         chosen = jnp.where((traces == 0).any(0), 1, small.reciprocal(traces, traces > 0))
         chosen /= chosen.sum(0)
     else:
-        best = problem.over_batch(lambda e: simplex.minimise(cost, e, count, covs.dtype), covs.ndim - 3)
+        best = problem.over_batch(
+            lambda e: simplex.minimise(cost, e, count, covs.dtype), covs.ndim - 3
+        )
         chosen = best(evidence)
     chosen = small.lift(chosen, covs.ndim - 2)
     return Fused.of(parts, evidence, chosen), chosen

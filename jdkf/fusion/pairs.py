@@ -33,7 +33,9 @@ def inverse_covariance_intersection(a: Estimate, b: Estimate, weights: Any = "tr
     """
     estimates, parts = problem.read([a, b], None, None)
     result = _inverse(estimates, parts, simplex.read_weights(weights, 2, ("trace", "det")))
-    cause = "a covariance is singular. covariance_intersection and ellipsoidal_intersection allow that"
+    cause = (
+        "a covariance is singular. covariance_intersection and ellipsoidal_intersection allow that"
+    )
     return problem.require_finite(result, cause)
 
 
@@ -84,7 +86,9 @@ def _inverse(estimates: list[Estimate], parts: Parts, weights: Any) -> Estimate:
     def one(means: Array, covs: Array) -> tuple[Array, Array]:
         data = covs, problem.over_batch(_strict_inverse, 1)(covs)[0]
         named = isinstance(weights, str)
-        chosen = simplex.minimise(cost, data, 2, covs.dtype) if named else weights.astype(covs.dtype)
+        chosen = (
+            simplex.minimise(cost, data, 2, covs.dtype) if named else weights.astype(covs.dtype)
+        )
         cov = fused(chosen, data)[0]
         return means[:, 0] + cov @ shares(chosen, data)[..., 1] @ (means[:, 1] - means[:, 0]), cov
 

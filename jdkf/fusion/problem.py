@@ -53,7 +53,9 @@ def stack(arrays: list[Any], ndim: int, parts: Parts, batch: tuple[int, ...]) ->
     for array, size in zip(arrays, parts.sizes, strict=True):
         array = jnp.broadcast_to(array, batch + (size,) * ndim)
         array = jnp.moveaxis(array, range(-ndim, 0), range(ndim))
-        padded.append(jnp.pad(array, [(0, parts.rows.height - size)] * ndim + [(0, 0)] * len(batch)))
+        padded.append(
+            jnp.pad(array, [(0, parts.rows.height - size)] * ndim + [(0, 0)] * len(batch))
+        )
     return jnp.stack(padded, axis=ndim)
 
 

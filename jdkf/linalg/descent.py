@@ -48,7 +48,9 @@ def descend(
         scale = jnp.where((search.step == 0) & (value != 0), 1 / jnp.abs(value), search.scale)
         better = jnp.isfinite(value) & (score < search.history[-1])
         best = jnp.where(better, search.point, search.best)
-        history = jnp.where(better & (jnp.arange(max_steps + 1) >= search.step), score, search.history)
+        history = jnp.where(
+            better & (jnp.arange(max_steps + 1) >= search.step), score, search.history
+        )
         recent = jnp.roll(search.recent, 1).at[0].set(value)
         level = (recent.max() - recent.min() <= tolerance * jnp.abs(value)) | ~slope.any()
         updates, state = optimizer.update(

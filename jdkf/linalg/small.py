@@ -57,7 +57,9 @@ def matvec(a: Matrices, x: Float[Array, "columns *batch"]) -> Float[Array, "rows
     return matmul(a, x[:, None])[:, 0]
 
 
-def each(a: Float[Array, "count rows columns *runs"], x: Float[Array, "count columns runs"]) -> Array:
+def each(
+    a: Float[Array, "count rows columns *runs"], x: Float[Array, "count columns runs"]
+) -> Array:
     """`a[i] @ x[i]` for every `i`, where the runs share `a` or it has a last axis of runs too."""
     if a.ndim == 3 and a.shape[2] > UNROLL:
         return a @ x

@@ -130,7 +130,9 @@ def _infer(
     own, senders = np.array(attackers), np.array(overheard(filter_.network, attackers))
 
     def one(coupling: Array, seen: Array) -> tuple[Array, Array]:
-        return _filter_rounds(protocol._replace(coupling=coupling[:, None]), own, senders, seen, rounding)
+        return _filter_rounds(
+            protocol._replace(coupling=coupling[:, None]), own, senders, seen, rounding
+        )
 
     mean, variance = jax.vmap(one, in_axes=-1, out_axes=-1)(protocol.coupling, seen)
     return mean, variance.at[own].set(0)
@@ -155,7 +157,9 @@ def _filter_rounds(
         root = jnp.concatenate([root, deviation * affine.pack(noise).T], axis=1)
         floor = RESOLUTION * jnp.abs(jax.lax.stop_gradient(root[nodes:])).max() + 1e-60 * width
         variances = jnp.full(len(rows), floor**2 + rounding**2)
-        update = kalman.update(root, kalman.Sensors(jnp.zeros((len(rows),) * 2), rows, variances, rows))
+        update = kalman.update(
+            root, kalman.Sensors(jnp.zeros((len(rows),) * 2), rows, variances, rows)
+        )
         mean += update.gain @ (y - rows @ mean)
         return (transition @ mean, psd.compress(transition @ update.root)), None
 

@@ -98,7 +98,9 @@ def overheard(network: Network, attackers: tuple[int, ...]) -> tuple[int, ...]:
 def read_attackers(attackers: Any, network: Network) -> tuple[int, ...]:
     if _inputs.is_traced(attackers):
         raise ValueError("attackers fixes what is seen, so it cannot be traced.")
-    nodes = _inputs.as_vector(sorted(attackers) if isinstance(attackers, set) else attackers, "attackers")
+    nodes = _inputs.as_vector(
+        sorted(attackers) if isinstance(attackers, set) else attackers, "attackers"
+    )
     if nodes.size == 0 or nodes.dtype == bool:
         raise ValueError("attackers must list the number of at least one node.")
     for node in nodes[~np.isin(nodes, np.arange(network.num_nodes))][:1]:

@@ -50,16 +50,23 @@ def tune(
         ValueError: Nodes [0, 2] are exposed: ...
     """
     network = require_private(filter).network
-    attackers, max_steps = read_attackers(attackers, network), _inputs.as_count(max_steps, "max_steps")
+    attackers, max_steps = (
+        read_attackers(attackers, network),
+        _inputs.as_count(max_steps, "max_steps"),
+    )
     steady.admit([filter], model, None, "tune")
     require_room(filter, model.state_size)
     required = _inputs.as_vector(required_mse, "required_mse")
     if required.size not in (1, network.num_nodes):
-        raise ValueError(f"required_mse must be one number, or one for each of {network.num_nodes} nodes.")
+        raise ValueError(
+            f"required_mse must be one number, or one for each of {network.num_nodes} nodes."
+        )
     required = required * ~np.isin(np.arange(network.num_nodes), attackers)
     known = not _inputs.is_traced(required)
     if known and ((required < 0).any() or not required.any()):
-        raise ValueError("required_mse must not be negative, and must be positive at an honest node.")
+        raise ValueError(
+            "required_mse must not be negative, and must be positive at an honest node."
+        )
     if bare := [node for node in exposed(network, attackers) if not known or required[node]]:
         raise ValueError(
             f"Nodes {bare} are exposed: all their neighbours are attackers, so no noise can give "
@@ -87,8 +94,15 @@ def _tune(
 ) -> tuple[PrivateFilter, Array]:
     def build(parameters: tuple[Array, ...], scale: Array) -> PrivateFilter:
         split, weights, coupling = map(_unit, parameters)
-        values = (scale, scale * WIDEST_SPLIT ** (2 * split - 1) * start.decompose, weights, coupling)
-        return eqx.tree_at(lambda f: (f.noise_std, f.split_std, f._edge_weights, f.coupling), start, values)
+        values = (
+            scale,
+            scale * WIDEST_SPLIT ** (2 * split - 1) * start.decompose,
+            weights,
+            coupling,
+        )
+        return eqx.tree_at(
+            lambda f: (f.noise_std, f.split_std, f._edge_weights, f.coupling), start, values
+        )
 
     def shortfalls(parameters: tuple[Array, ...]) -> Array:
         mse = leak(build(parameters, jnp.ones(())), attackers, start.rounds)

@@ -64,7 +64,11 @@ class PartitionedFilter(AbstractFilter):
     unbiased: ClassVar[bool | None] = False
 
     def __init__(
-        self, parts: Any, local_models: Any = None, fusion: str = "optimal", weights: Any = "uniform"
+        self,
+        parts: Any,
+        local_models: Any = None,
+        fusion: str = "optimal",
+        weights: Any = "uniform",
     ) -> None:
         if fusion not in ("optimal", "bound"):
             raise ValueError(f'fusion must be "optimal" or "bound", not {fusion!r}.')
@@ -135,7 +139,9 @@ class PartitionedFilter(AbstractFilter):
     def apply(
         self, model: Model, gains: Any, means: Array, b: Array, y: Array, noise: Array
     ) -> tuple[Any, Reports]:
-        means = gains[0].apply(means, self._parts.select(b - model.b[:, None]), split_rows(model, y))
+        means = gains[0].apply(
+            means, self._parts.select(b - model.b[:, None]), split_rows(model, y)
+        )
         return means, self._apply_sink(gains[1], means)
 
     def messages(self, model: Model) -> dict[tuple[int, int], float]:

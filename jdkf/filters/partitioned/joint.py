@@ -39,7 +39,9 @@ class Joint(NamedTuple):
 
         before, errors = columns[:size], parts.split(columns[size:])
         x = model.A @ before + model.b[:, None] * is_mean + q
-        predicted = small.matvec(gains.A, errors + parts.select(before)) + gains.b[..., None] * is_mean
+        predicted = (
+            small.matvec(gains.A, errors + parts.select(before)) + gains.b[..., None] * is_mean
+        )
         y = split_rows(model, model.C.stacked @ x + r) - gains.d[..., None] * is_mean
         errors = small.matvec(gains.keep, predicted) + small.matvec(gains.K, y) - parts.select(x)
         columns = small.saturate(jnp.concatenate([x, parts.join(errors)]))

@@ -75,12 +75,16 @@ def require_own_sensors(parts: Parts, model: Model) -> None:
 def stack(parts: Parts, models: Any) -> tuple[LocalModels, tuple[int, ...]]:
     """A user's local models, and the number of rows that each measures."""
     if not isinstance(models, Sequence) or len(models) != len(parts.sizes):
-        raise ValueError(f"local_models must list a Model for each of the {len(parts.sizes)} parts.")
+        raise ValueError(
+            f"local_models must list a Model for each of the {len(parts.sizes)} parts."
+        )
     for node, (model, size) in enumerate(zip(models, parts.sizes, strict=True)):
         name = f"local_models[{node}]"
         checks.require_model(model, name)
         if model.state_size != size:
-            raise ValueError(f"{name} has {model.state_size} coordinates, but parts[{node}] has {size}.")
+            raise ValueError(
+                f"{name} has {model.state_size} coordinates, but parts[{node}] has {size}."
+            )
         if model.steps is not None:
             raise ValueError(f"{name} varies in time, which only the default local models may.")
 

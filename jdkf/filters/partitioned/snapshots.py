@@ -39,7 +39,10 @@ def _look(
         memory, gains = filter_._plan_local(models, now, memory, observed)
         y = split_rows(now, jnp.where(observed, ys[step] - now.d, 0)[:, None])
         state = memory, gains.apply(means, jnp.zeros_like(means), y)
-        return (state, jax.tree.map(lambda store, x: store.at[slots[step]].set(x), kept, state)), None
+        return (
+            state,
+            jax.tree.map(lambda store, x: store.at[slots[step]].set(x), kept, state),
+        ), None
 
     start = filter_._start(first, books), filter_.init_means(first, model.x0[:, None])
     empty = jax.tree.map(lambda x: jnp.zeros((len(wanted) + 1, *x.shape), x.dtype), start)

@@ -1,0 +1,86 @@
+"""The command line: `jdkf compare` and `jdkf design`."""
+
+import argparse
+import sys
+import warnings
+from collections.abc import Sequence
+from importlib import metadata
+
+from jdkf.report import commands
+from jdkf.report.style import printable
+from jdkf.scenarios.files import BUILT_IN
+
+
+def _parser() -> argparse.ArgumentParser:
+    parser = argparse.ArgumentParser(
+        "jdkf", description="Compare and design distributed Kalman filters."
+    )
+    parser.add_argument("--version", action="version", version=_version())
+    choices = parser.add_subparsers(required=True, metavar="COMMAND")
+    compare = choices.add_parser("compare", help="rank the filters on a scenario")
+    design = choices.add_parser("design", help="optimise a WeightedFilter and save it")
+    for command, function in ((compare, commands.compare), (design, commands.design)):
+        command.set_defaults(function=function)
+        command.add_argument(
+            "source",
+            nargs="?",
+            default="grid",
+            metavar="SCENARIO",
+            help=f"a .toml, .npz or .mat file, or one of {', '.join(BUILT_IN)} (default: grid)",
+        )
+        command.add_argument(
+            "--latency", type=int, choices=(0, 1), help="instead of the scenario's"
+        )
+        command.add_argument("--segments", type=int, metavar="N", help="the length of the rod")
+        command.add_argument("--json", dest="as_json", action="store_true", help="print JSON")
+    compare.add_argument("--steps", type=int, metavar="N", help="instead of the scenario's")
+    compare.add_argument(
+        "--runs",
+        type=int,
+        default=10_000,
+        metavar="N",
+        help="Monte Carlo runs; 0 for none (default: 10000)",
+    )
+    compare.add_argument(
+        "--seed", type=int, default=0, metavar="N", help="of Monte Carlo (default: 0)"
+    )
+    compare.add_argument("--plot", metavar="FILE", help="draw the results, as .png, .pdf or .svg")
+    design.add_argument("-o", "--output", required=True, metavar="FILE", help="the .npz to write")
+    design.add_argument(
+        "--loss",
+        choices=("mean", "worst"),
+        default="mean",
+        help="the MSE to minimise (default: mean)",
+    )
+    design.add_argument(
+        "--max-steps", type=int, default=500, metavar="N", help="of L-BFGS (default: 500)"
+    )
+    return parser
+
+
+def _version() -> str:
+    try:
+        return f"jdkf {metadata.version('jdkf')}"
+    except metadata.PackageNotFoundError:
+        return "jdkf, not installed"
+
+
+def main(argv: Sequence[str] | None = None) -> int:
+    """Run a command, and return its exit status."""
+    arguments = vars(_parser().parse_args(argv))
+
+    def say(kind: str, message: object) -> None:
+        print(f"jdkf: {kind}: {printable(str(message))}", file=sys.stderr)
+
+    try:
+        with warnings.catch_warnings():
+            warnings.showwarning = lambda message, *_, **__: say("warning", message)
+            arguments.pop("function")(**arguments)
+    except BrokenPipeError:
+        return 1
+    except (ValueError, OSError, ImportError, MemoryError) as error:
+        say("error", str(error) or "Out of memory.")
+        return 1
+    except KeyboardInterrupt:
+        return 130
+    return 0

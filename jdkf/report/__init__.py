@@ -1,0 +1,1 @@
+"""Comparing filters, and showing the results."""

@@ -1,0 +1,160 @@
+"""A model with its network, and the plain fields that every file format reduces to."""
+
+import collections
+import dataclasses
+import difflib
+import unicodedata
+from collections.abc import Iterable
+from typing import Any
+
+import numpy as np
+
+from jdkf import _inputs
+from jdkf.evaluation import errors
+from jdkf.filters import checks
+from jdkf.filters.partitioned import PartitionedFilter
+from jdkf.model import Model
+from jdkf.model.blocks import NodeBlocks
+from jdkf.network import Network
+from jdkf.privacy.transcript import read_attackers
+
+FORMAT, VERSION = "jdkf-scenario", 1
+MODEL_KEYS = ("A", "Q", "C", "R", "x0", "P0", "b", "d")
+NETWORK_KEYS = ("edges", "adjacency", "latency", "directed", "loss")
+OTHER_KEYS = ("names", "steps", "parts", "attackers")
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class Scenario:
+    """A problem to compare filters on.
+
+    Attributes:
+        model: What the filters believe.
+        network: The links.
+        names: A name for each node. By default, its number.
+        truth: The model that really generates the data, if it differs.
+        steps: How many steps to evaluate. By default 100, or all that the model covers.
+        parts: The coordinates that each node estimates, for a `PartitionedFilter`.
+        attackers: The curious nodes, for a `PrivateFilter`.
+
+    Example:
+        >>> import jdkf
+        >>> model = jdkf.Model(A=0.9, Q=1, C=[1, 2], R=[1, 1], x0=0, P0=1)
+        >>> jdkf.Scenario(model, jdkf.Network.path(2)).names
+        ('0', '1')
+    """
+
+    model: Model
+    network: Network
+    names: tuple[str, ...]
+    truth: Model | None
+    steps: int
+    parts: tuple[tuple[int, ...], ...] | None
+    attackers: tuple[int, ...] | None
+
+    def __init__(
+        self,
+        model: Model,
+        network: Network,
+        names: Iterable[Any] | None = None,
+        *,
+        truth: Model | None = None,
+        steps: int | None = None,
+        parts: Any = None,
+        attackers: Any = None,
+    ) -> None:
+        checks.require_same_nodes(model, network)
+        covered = [m.steps for m in (model, truth) if isinstance(m, Model) and m.steps]
+        steps = min(covered, default=100) if steps is None else _inputs.as_count(steps, "steps")
+        errors.admit([], model, truth, steps)
+        if parts is not None:
+            PartitionedFilter(parts, fusion="bound").check(model)
+            parts = tuple(tuple(np.ravel(part).astype(int).tolist()) for part in parts)
+        vars(self).update(
+            model=model,
+            network=network,
+            names=read_names(names, model.num_nodes),
+            truth=truth,
+            steps=steps,
+            parts=parts,
+            attackers=None if attackers is None else read_attackers(attackers, network),
+        )
+
+
+def read_names(names: Iterable[Any] | None, nodes: int) -> tuple[str, ...]:
+    texts = tuple(normal_form(name) for name in (range(nodes) if names is None else names))
+    if len(texts) != nodes:
+        raise ValueError(f"There are {len(texts)} names, but {nodes} nodes.")
+    name, count = collections.Counter(texts).most_common(1)[0]
+    if count > 1:
+        raise ValueError(f"{count} nodes have the name {name!r}.")
+    return texts
+
+
+def normal_form(name: Any) -> str:
+    """An accent may be typed as part of its letter or after it."""
+    return unicodedata.normalize("NFC", str(name))
+
+
+def suggestion(word: str, known: Iterable[str]) -> str:
+    options = {option.lower(): option for option in known}
+    nearest = difflib.get_close_matches(word.lower().strip(), options, n=1, cutoff=0.5)
+    return f" Did you mean {options[nearest[0]]!r}?" if nearest else ""
+
+
+def require_known(found: Iterable[str], known: Iterable[str], where: str) -> None:
+    known = tuple(known)
+    for key in found:
+        if key not in known:
+            hint = suggestion(key, known) or f" The keys are {', '.join(known)}."
+            raise ValueError(f"Unknown key {key!r} in {where}.{hint}")
+
+
+def build(fields: dict[str, Any]) -> Scenario:
+    """From the keys above, with the truth's own fields under `truth`."""
+    for key in MODEL_KEYS[:6]:
+        if key not in fields:
+            raise ValueError(f"The model has no {key}.")
+    model = Model(**{key: fields[key] for key in MODEL_KEYS if key in fields})
+    options = {key: fields[key] for key in NETWORK_KEYS[2:] if key in fields}
+    if ("edges" in fields) == ("adjacency" in fields):
+        raise ValueError("The network needs either edges or adjacency, and not both.")
+    if "edges" in fields:
+        network = Network(model.num_nodes, fields["edges"], **options)
+    else:
+        network = Network.from_adjacency(fields["adjacency"], **options)
+    try:
+        truth = model.replace(**fields["truth"]) if fields.get("truth") else None
+    except ValueError as error:
+        raise ValueError(f"In the truth: {error}") from None
+    return Scenario(model, network, truth=truth, **{key: fields.get(key) for key in OTHER_KEYS})
+
+
+def describe(scenario: Scenario) -> dict[str, Any]:
+    """The inverse of `build`. A value per node is a list of arrays."""
+
+    def plain(model: Model) -> dict[str, Any]:
+        values = {key: getattr(model, key) for key in MODEL_KEYS}
+        return {
+            key: _blocks(value) if isinstance(value, NodeBlocks) else np.asarray(value)
+            for key, value in values.items()
+        }
+
+    def same(a: Any, b: Any) -> bool:
+        if isinstance(a, list) and isinstance(b, list):
+            return all(map(np.array_equal, a, b))
+        return type(a) is type(b) and np.array_equal(a, b)
+
+    network, fields = scenario.network, plain(scenario.model)
+    if scenario.truth is not None:
+        truth = plain(scenario.truth)
+        changed = {key: value for key, value in truth.items() if not same(value, fields[key])}
+        fields["truth"] = changed or {"b": truth["b"]}
+    fields |= {"edges": network.edges, "latency": network.latency, "directed": network.directed}
+    fields["loss"] = None if network.loss is None else np.asarray(network.loss)
+    fields |= {key: getattr(scenario, key) for key in OTHER_KEYS}
+    return {key: value for key, value in fields.items() if value is not None}
+
+
+def _blocks(value: NodeBlocks) -> list[Any]:
+    return list(dataclasses.replace(value, stacked=np.asarray(value.stacked)))

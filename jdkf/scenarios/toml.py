@@ -1,0 +1,148 @@
+"""Scenarios as TOML, however the editor saved it."""
+
+import codecs
+import json
+import tomllib
+from typing import Any
+
+import numpy as np
+
+from jdkf import _files
+from jdkf.scenarios import scenario
+from jdkf.scenarios.scenario import MODEL_KEYS, NETWORK_KEYS, require_known
+
+MOST_BYTES = 2**25
+TOP_KEYS = ("version", "steps", "model", "network", "truth", "node")
+NODE_KEYS = ("name", "C", "R", "d", "part", "attacker")
+
+
+def decode(content: bytes) -> str:
+    if content.startswith((codecs.BOM_UTF32_LE, codecs.BOM_UTF32_BE)):
+        encodings = ["utf-32"]
+    elif content.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)):
+        encodings = ["utf-16"]
+    elif 0 in content[:2]:
+        encodings = ["utf-16-be" if content[0] == 0 else "utf-16-le"]
+    else:
+        encodings = ["utf-8-sig", "cp1252"]
+    for encoding in encodings:
+        try:
+            return content.decode(encoding).replace("\r\n", "\n").replace("\r", "\n")
+        except UnicodeDecodeError:
+            continue
+    raise ValueError("It is not text in UTF-8, UTF-16 or Windows-1252.")
+
+
+def read(content: bytes) -> dict[str, Any]:
+    try:
+        document = tomllib.loads(decode(content))
+        _refuse_booleans(document, "")
+    except tomllib.TOMLDecodeError as error:
+        raise ValueError(f"It is not valid TOML: {error}.") from None
+    except RecursionError:
+        raise ValueError("Its brackets are nested too deeply.") from None
+    _files.require_format(document, scenario.FORMAT, scenario.VERSION)
+    require_known(document, TOP_KEYS, "the file")
+    fields = _table(document.get("model"), [key for key in MODEL_KEYS if key != "C"], "[model]")
+    fields |= _table(document.get("network"), NETWORK_KEYS, "[network]")
+    fields["truth"] = _table(document.get("truth", {}), MODEL_KEYS, "[truth]")
+    fields["steps"] = document.get("steps")
+    if not isinstance(document.get("node"), list) or not document["node"]:
+        raise ValueError("It needs a [[node]] table for each node, with double brackets.")
+    nodes = [_table(node, NODE_KEYS, f"[[node]] {i}") for i, node in enumerate(document["node"])]
+    fields |= _gather(nodes, fields)
+    if isinstance(fields.get("edges"), list):
+        number = {name: i for i, name in enumerate(fields["names"])}
+        fields["edges"] = [_edge(edge, number) for edge in fields["edges"]]
+    return fields
+
+
+def _table(table: Any, known: Any, where: str) -> dict[str, Any]:
+    if not isinstance(table, dict):
+        raise ValueError(f"The table {where} is missing.")
+    require_known(table, known, where)
+    return dict(table)
+
+
+def _refuse_booleans(value: Any, key: str) -> None:
+    flag = key in ("directed", "attacker")
+    if isinstance(value, dict):
+        for inner, item in value.items():
+            _refuse_booleans(item, inner)
+    elif isinstance(value, list) and not flag:
+        for item in value:
+            _refuse_booleans(item, key)
+    elif isinstance(value, bool) != flag and key != "adjacency":
+        raise ValueError(f"{key} must {'be' if flag else 'not hold'} true or false.")
+
+
+def _gather(nodes: list[dict[str, Any]], fields: dict[str, Any]) -> dict[str, Any]:
+    for i, node in enumerate(nodes):
+        if not isinstance(node.setdefault("name", str(i)), str):
+            raise ValueError(f"The name of [[node]] {i} must be text in quotes.")
+        if "C" not in node:
+            raise ValueError(f"Node {node['name']!r} has no C. For a relay, write C = [].")
+    gathered: dict[str, Any] = {}
+    for key, target in {"C": "C", "R": "R", "d": "d", "part": "parts"}.items():
+        if any(key in node for node in nodes):
+            if key in fields:
+                raise ValueError(f"{key} is set both in [model] and in a [[node]].")
+            for node in nodes:
+                if key not in node and (key == "part" or (key == "R" and node["C"] != [])):
+                    raise ValueError(f"Node {node['name']!r} has no {key}, but other nodes do.")
+            gathered[target] = [node.get(key) for node in nodes]
+    gathered["names"] = scenario.read_names([node["name"] for node in nodes], len(nodes))
+    gathered["attackers"] = [i for i, node in enumerate(nodes) if node.get("attacker")] or None
+    return gathered
+
+
+def _edge(edge: Any, number: dict[str, int]) -> list[Any]:
+    if not isinstance(edge, list) or len(edge) != 2:
+        raise ValueError(f"An edge must be a pair of nodes, not {edge!r}.")
+    ends = []
+    for end in edge:
+        name = scenario.normal_form(end)
+        if isinstance(end, str) and name not in number:
+            hint = scenario.suggestion(name, number)
+            raise ValueError(f"The edge {edge} names node {end!r}, which does not exist.{hint}")
+        if not isinstance(end, str) and number.get(name, end) != end:
+            raise ValueError(
+                f"In the edge {edge}, {end} could be a position or the node named {name!r}. "
+                "Put names in quotes."
+            )
+        ends.append(number[name] if isinstance(end, str) else end)
+    return ends
+
+
+def write(fields: dict[str, Any]) -> bytes:
+    names, blocks = fields["names"], isinstance(fields["R"], list)
+    model = {key: fields[key] for key in MODEL_KEYS if not isinstance(fields[key], list)}
+    network = {key: fields[key] for key in NETWORK_KEYS if key in fields}
+    network["edges"] = [[names[a], names[b]] for a, b in fields["edges"]]
+    tables = [("", {"version": scenario.VERSION, "steps": fields["steps"]})]
+    tables += [
+        ("[model]", {k: v for k, v in model.items() if k not in "bd" or v.ndim > 1 or v.any()})
+    ]
+    tables += [("[network]", network)] + [("[truth]", fields.get("truth"))] * ("truth" in fields)
+    for i, name in enumerate(names):
+        node = {"name": name, "C": fields["C"][i]} | ({"R": fields["R"][i]} if blocks else {})
+        node |= {"part": fields["parts"][i]} if "parts" in fields else {}
+        tables.append(
+            ("[[node]]", node | ({"attacker": True} if i in fields.get("attackers", ()) else {}))
+        )
+    sections = (
+        "\n".join([header, *(f"{key} = {_value(value)}" for key, value in table.items())]).strip()
+        for header, table in tables
+    )
+    return ("\n\n".join(sections) + "\n").encode()
+
+
+def _value(value: Any, indent: str = "") -> str:
+    if isinstance(value, str | bool):
+        return json.dumps(value, ensure_ascii=False).replace("\x7f", "\\u007f")
+    if not isinstance(value, list | tuple | np.ndarray):
+        return str(value)
+    if getattr(value, "size", len(value)) == 0 or not isinstance(value[0], list | np.ndarray):
+        return f"[{', '.join(map(_value, value if np.size(value) else []))}]"
+    rows = "".join(f"{indent}  {_value(row, indent + '  ')},\n" for row in value)
+    return f"[\n{rows}{indent}]"
