@@ -1,7 +1,5 @@
 import os
 
-# The suite's time goes to compiling thousands of tiny programs, not to running them.
-os.environ["XLA_FLAGS"] = "--xla_backend_optimization_level=0 " + os.environ.get("XLA_FLAGS", "")
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
 os.environ.setdefault("MPLBACKEND", "Agg")
 
@@ -9,6 +7,11 @@ from pathlib import Path
 
 import jax
 import pytest
+
+from jdkf import _compile
+
+# The suite's time goes to compiling many tiny programs, not to running them.
+_compile.prefer_quick_compilation(level=0)
 
 
 @pytest.fixture(autouse=True)

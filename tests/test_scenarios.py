@@ -1,0 +1,125 @@
+import io
+import unicodedata
+import zipfile
+
+import jax
+import numpy as np
+import pytest
+import scipy.io
+import scipy.sparse
+from cases import DATA, random_model
+
+import jdkf
+
+TEXT = (DATA / "scenario_v1.toml").read_text(encoding="utf-8")
+
+
+def assert_same(a, b):
+    assert (a.names, a.steps, a.parts, a.attackers) == (b.names, b.steps, b.parts, b.attackers)
+    trees = [(each.model, each.network, each.truth) for each in (a, b)]
+    assert all(jax.tree.leaves(jax.tree.map(np.array_equal, *trees)))
+
+
+def stored():
+    model = jdkf.Model(
+        A=[[1, 0.5], [0, 1]],
+        Q=[1, 2],
+        C=[[1, 0], None, np.eye(2)],
+        R=[3, None, [[2, 1], [1, 2]]],
+        x0=[0, 1],
+        P0=[4, 4],
+        d=[0.5, 0, 0],
+    )
+    options = {"truth": model.replace(b=[0, 1]), "steps": 7, "parts": [[0], [1], [0, 1]], "attackers": [1]}
+    network = jdkf.Network.path(3, latency=1, loss=[0.25, 0.5])
+    return jdkf.Scenario(model, network, ["Zürich", "[red]", "$x$"], **options)
+
+
+@pytest.mark.parametrize("suffix", ["toml", "npz", "mat"])
+def test_version_1_files_still_open(suffix):
+    assert_same(jdkf.load_scenario(DATA / f"scenario_v1.{suffix}"), stored())
+
+
+@pytest.mark.parametrize("suffix", ["toml", "npz", "mat"])
+def test_saving_loses_nothing(tmp_path, suffix):
+    varying, single = random_model(0, steps=4), random_model(0, (1,), state=1)
+    blocks = varying.replace(R=[np.arange(1, 5)[:, None, None] * np.eye(s) for s in varying.sizes])
+    names = ['a "b"', "c\\d\n", "😀", "x y"]
+    for scenario in (
+        stored(),
+        jdkf.Scenario(varying, jdkf.Network.ring(4, directed=True), names, truth=blocks),
+        jdkf.Scenario(blocks, jdkf.Network(4, []), truth=random_model(1)),
+        jdkf.Scenario(single, jdkf.Network.path(1), truth=single),
+        jdkf.scenarios.rod(6, sensors=2),
+    ):
+        jdkf.save_scenario(tmp_path / f"case.{suffix}", scenario)
+        assert_same(jdkf.load_scenario(tmp_path / f"case.{suffix}"), scenario)
+
+
+@pytest.mark.parametrize("encoding", ["utf-8-sig", "utf-16", "utf-16-le", "utf-16-be", "cp1252"])
+def test_toml_as_windows_saves_it(tmp_path, encoding):
+    (tmp_path / "case.TOML").write_bytes(TEXT.replace("\n", "\r\n").encode(encoding))
+    assert_same(jdkf.load_scenario(tmp_path / "case.TOML"), stored())
+
+
+def test_an_accent_typed_in_two_ways_is_one_name(tmp_path):
+    text = TEXT.replace("Zürich", unicodedata.normalize("NFD", "Zürich"), 1)
+    (tmp_path / "case.toml").write_text(text, encoding="utf-8")
+    assert_same(jdkf.load_scenario(tmp_path / "case.toml"), stored())
+
+
+@pytest.mark.parametrize(
+    ("old", "new", "message"),
+    [
+        ("latency", "latancy", "Unknown key 'latancy' in \\[network\\]. Did you mean 'latency'"),
+        ("[model]", "[modle]", "Did you mean 'model'"),
+        ("x0 =", "X0 =", "Did you mean 'x0'"),
+        ('name = "Zürich"', 'name = "Zurich"', "which does not exist. Did you mean 'Zurich'"),
+        ('name = "$x$"', 'name = "[red]"', "2 nodes have the name"),
+        ("latency = 1", "latency = true", "must not hold true or false"),
+        ("latency = 1", "latency = ", "not valid TOML"),
+        ("version = 1", "version = 2", "Upgrade jdkf"),
+        ("x0 = [", "x0 = " + "[" * 5000, "nested too deeply|not valid TOML"),
+    ],
+    ids=lambda text: text[:12],
+)
+def test_mistakes_in_toml_name_the_cause(tmp_path, old, new, message):
+    (tmp_path / "case.toml").write_text(TEXT.replace(old, new), encoding="utf-8")
+    with pytest.raises(ValueError, match=message):
+        jdkf.load_scenario(tmp_path / "case.toml")
+
+
+def test_a_file_as_a_matlab_user_writes_it(tmp_path):
+    cells = np.empty((1, 2), object)
+    cells[0] = [np.array([[1.0, 0]]), np.eye(2)]
+    fields = {"A": np.eye(2), "Q": np.eye(2), "C": cells, "R": np.eye(3), "x0": [[0], [1]], "P0": np.eye(2)}
+    for links in ({"adjacency": scipy.sparse.csc_array(1 - np.eye(2))}, {"edges": [[1.0, 2.0]]}):
+        scipy.io.savemat(tmp_path / "case.mat", fields | links | {"names": ["north", "s"]}, do_compression=True)
+        scenario = jdkf.load_scenario(tmp_path / "case.mat")
+        assert (scenario.model.sizes, scenario.names) == ((1, 2), ("north", "s"))
+        assert scenario.network.edges.tolist() == [[0, 1]]
+    scipy.io.savemat(tmp_path / "case.mat", fields | {"edges": [[0, 1]]})
+    with pytest.raises(ValueError, match="counts from 1"):
+        jdkf.load_scenario(tmp_path / "case.mat")
+
+
+@pytest.mark.parametrize("suffix", ["toml", "npz", "mat"])
+def test_cut_off_and_oversized_files_are_refused(tmp_path, suffix):
+    path, content = tmp_path / f"case.{suffix}", (DATA / f"scenario_v1.{suffix}").read_bytes()
+    for length in (0, 40, len(content) // 3):
+        path.write_bytes(content[:length])
+        with pytest.raises(ValueError, match=r"case\."):
+            jdkf.load_scenario(path)
+    with path.open("wb") as file:
+        file.truncate(2**28 + 1)
+    with pytest.raises(ValueError, match="the limit"):
+        jdkf.load_scenario(path)
+
+
+def test_an_array_that_claims_a_huge_shape_is_not_allocated(tmp_path):
+    header = io.BytesIO()
+    np.lib.format.write_array_header_1_0(header, {"descr": "<f8", "fortran_order": False, "shape": (10**6,) * 2})
+    with zipfile.ZipFile(tmp_path / "case.npz", "w") as archive:
+        archive.writestr("A.npy", header.getvalue())
+    with pytest.raises(ValueError, match="unpacks to"):
+        jdkf.load_scenario(tmp_path / "case.npz")
