@@ -1,6 +1,7 @@
 """How numeric entry points are compiled, and how large a dense problem may be."""
 
 import functools
+import os
 from collections.abc import Callable
 from typing import Any, ParamSpec, TypeVar
 
@@ -43,5 +44,13 @@ def require_fits(what: str, shape: tuple[int, ...], dtype: Any, cure: str) -> No
         )
 
 
-def prefer_quick_compilation() -> None:
-    """For a process of jdkf's own, in which each program runs once. The user's flags win."""
+def prefer_quick_compilation(level: int = 1) -> None:
+    """For a process of jdkf's own, in which each program runs once. The user's flags win.
+
+    It has an effect only before JAX's first computation.
+    """
+    flags = [f"--xla_backend_optimization_level={level}"]
+    # The older code generator takes half the time. Later releases abort on seeing this flag.
+    if jax.__version_info__ < (0, 11):
+        flags.append("--xla_cpu_use_fusion_emitters=false")
+    os.environ["XLA_FLAGS"] = " ".join([*flags, os.environ.get("XLA_FLAGS", "")])

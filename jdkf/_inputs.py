@@ -87,6 +87,15 @@ def _unwrap(value: Any) -> Any:
     return value
 
 
+def as_index(array: Any) -> np.ndarray:
+    """Indices to keep between calls.
+
+    JAX remembers how it converted a NumPy array, even once the 64-bit mode has been switched. It
+    converts int32 in the same way in both modes.
+    """
+    return np.asarray(array, np.int32)
+
+
 def float_dtype(values: Iterable[Any]) -> np.dtype:
     """The dtype to compute in. Python numbers and integers follow the floating arrays given."""
     dtypes = {

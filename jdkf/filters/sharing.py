@@ -10,6 +10,7 @@ import numpy as np
 from jaxtyping import Array
 
 from jdkf._compile import require_fits
+from jdkf._inputs import as_index
 from jdkf.filters import checks, conditioning, mixing
 from jdkf.filters.base import AbstractFilter, Covariances, Links, Observed, Reports
 from jdkf.linalg import psd, small
@@ -64,7 +65,7 @@ def pipeline(graph: Graph, rounds: float, latency: int) -> Pipeline:
     sources = [np.frombuffer(mask, bool) for _, mask in stages]
     # With the reporting stages first, the reports are usually a slice, which costs no copy.
     order = np.array(list(dict.fromkeys([*reports, *range(len(stages))])))
-    place = np.argsort(order)
+    place = as_index(np.argsort(order))
     return Pipeline(place[np.array(parents)[order]], np.stack(sources, 1)[:, order], place[reports])
 
 

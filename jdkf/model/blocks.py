@@ -9,6 +9,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
+from jdkf._inputs import as_index
+
 
 class Rows:
     """Which rows of the joined measurement belong to which node."""
@@ -18,7 +20,7 @@ class Rows:
         self.starts = np.concatenate([[0], np.cumsum(sizes)]).astype(int)
         self.height = max(*sizes, 1)
         self.filled = np.arange(self.height) < np.array(sizes)[:, None]
-        self.owner, self.position = np.nonzero(self.filled)
+        self.owner, self.position = map(as_index, np.nonzero(self.filled))
 
     def split(self, joined: Any) -> Any:
         """`(meas, ...)` to `(nodes, height, ...)`, padded with zeros."""

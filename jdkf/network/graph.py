@@ -7,6 +7,7 @@ import scipy.sparse
 import scipy.sparse.csgraph
 
 from jdkf._compile import require_fits
+from jdkf._inputs import as_index
 
 
 class Graph:
@@ -16,6 +17,7 @@ class Graph:
     """
 
     def __init__(self, num_nodes: int, edges: np.ndarray, directed: bool) -> None:
+        edges = as_index(edges)
         self.num_nodes, self.edges, self.directed = num_nodes, edges, directed
         self.links = edges if directed else np.concatenate([edges, edges[:, ::-1]])
         self.edges.flags.writeable = self.links.flags.writeable = False
@@ -58,7 +60,7 @@ class Graph:
         first = np.cumsum(self.degrees) - self.degrees
         slots = np.empty(len(order), int)
         slots[order] = np.arange(len(order)) - first[self.receivers[order]]
-        return slots
+        return as_index(slots)
 
     @functools.cached_property
     def incoming(self) -> tuple[np.ndarray, np.ndarray]:
@@ -71,4 +73,4 @@ class Graph:
         senders = np.broadcast_to(np.arange(self.num_nodes), shape).copy()
         links[self.slots, self.receivers] = np.arange(len(self.links))
         senders[self.slots, self.receivers] = self.senders
-        return links, senders
+        return as_index(links), as_index(senders)

@@ -25,6 +25,8 @@ from jdkf.privacy.transcript import Transcript, overheard, read_attackers, requi
 PRIOR_WIDTH = 1e6
 # A secret whose variance stays above this share of the prior's is not identified.
 UNIDENTIFIED = 1e-4
+# A variance below this share of the prior's is rounding, and would overstate privacy.
+REVEALED = 1e-25
 # Messages are resolved to this fraction of the uncertainty. Below it, rounding would pass for a leak.
 RESOLUTION = 2e-14
 
@@ -43,9 +45,9 @@ def attacker_mse(
         rounds: How many rounds they have seen. By default, all of the filter's.
 
     Returns:
-        The mean squared error, with a column for each column of `filter.coupling`. It is zero for
-        an attacker, and `inf` for a secret that they cannot identify to within 10,000 times
-        `noise_std + split_std`.
+        The mean squared error, with a column for each column of `filter.coupling`. In units of
+        `(noise_std + split_std)^2`, a figure below 1e-13 is given as zero. One above 1e8 is given
+        as `inf`: the attackers cannot identify that secret.
 
     Example:
         >>> import jdkf
@@ -166,4 +168,5 @@ def _filter_rounds(
     inputs = (protocol.noise_scales(len(seen)), seen)
     (mean, root), _ = jax.lax.scan(advance, (jnp.zeros(5 * nodes), root), inputs)
     variance = (root[:nodes] ** 2).sum(1)
+    variance = jnp.where(variance < REVEALED * width**2, 0, variance)
     return mean[:nodes], jnp.where(variance > UNIDENTIFIED * width**2, jnp.inf, variance)
