@@ -1,13 +1,18 @@
 """How numeric entry points are compiled, and how large a dense problem may be."""
 
+import contextlib
 import functools
 import os
-from collections.abc import Callable
+import threading
+from collections.abc import Callable, Iterator
 from typing import Any, ParamSpec, TypeVar
 
 import equinox as eqx
 import jax
+import jax.numpy as jnp
 import numpy as np
+
+from jdkf._inputs import is_traced
 
 P = ParamSpec("P")
 T = TypeVar("T")
@@ -32,6 +37,34 @@ def full_precision(function: Callable[P, T]) -> Callable[P, T]:
 def compiled(function: Callable[P, T]) -> Callable[P, T]:
     """Compile at full precision. Arrays are traced and every other argument is static."""
     return eqx.filter_jit(full_precision(function))
+
+
+_hurried = threading.Event()
+
+
+def compiled_briefly(function: Callable[P, T]) -> Callable[P, T]:
+    """`compiled`, for a program whose compilation far outlasts its run on a small problem."""
+    options = {"xla_backend_optimization_level": 0}
+    usual = compiled(function)
+    quick = eqx.filter_jit(full_precision(function), compiler_options=options)
+
+    @functools.wraps(function)
+    def either(*args: P.args, **kwargs: P.kwargs) -> T:
+        # Only an outermost `jit` takes options.
+        hurry = _hurried.is_set() and not is_traced(args, jnp.zeros(()))
+        return (quick if hurry else usual)(*args, **kwargs)
+
+    return either
+
+
+@contextlib.contextmanager
+def hurried() -> Iterator[None]:
+    """Leave those programs unoptimised, in every thread, because they will run only once."""
+    _hurried.set()
+    try:
+        yield
+    finally:
+        _hurried.clear()
 
 
 def require_fits(what: str, shape: tuple[int, ...], dtype: Any, cure: str) -> None:

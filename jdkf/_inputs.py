@@ -1,7 +1,7 @@
 """Turning what users pass into arrays, with errors that name the argument.
 
 Concrete values stay NumPy arrays until they have been checked, so that the checks also run on
-constants inside a caller's `jax.jit`. Traced values pass through, and only their shapes are checked.
+constants inside a caller's `jax.jit`. Of traced values, only the shapes are checked.
 """
 
 import numbers
@@ -23,6 +23,11 @@ ENABLE_X64 = (
 )
 
 
+def setting(name: str) -> Any:
+    """The value of one of JAX's options in this thread."""
+    return getattr(jax.config, f"jax_{name}")
+
+
 def is_traced(*trees: Any) -> bool:
     """Whether any value is abstract, as under `jit`, `vmap` or `grad`."""
     return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(trees))
@@ -35,6 +40,7 @@ def namespace(*trees: Any) -> Any:
 
 def as_array(value: Any, name: str, *, allow_nan: bool = False) -> Any:
     """Return real, finite numbers as a NumPy array, or a tracer. Masked entries become NaN."""
+    array: Any
     if isinstance(value, jax.core.Tracer):
         array = value
     elif isinstance(value, list | tuple) and is_traced(value):
@@ -73,7 +79,7 @@ def _to_numpy(value: Any, name: str) -> np.ndarray:
 def _unwrap(value: Any) -> Any:
     """Strip the containers whose missing values `np.asarray` would drop or choke on."""
     if isinstance(value, np.ma.MaskedArray):
-        return (value if value.dtype.kind in "fc" else value.astype(float)).filled(np.nan)
+        return np.ma.filled(value if value.dtype.kind in "fc" else value.astype(float), np.nan)
     if scipy.sparse.issparse(value):
         return value.toarray()
     if type(value).__module__.startswith("pandas") and hasattr(value, "to_numpy"):
@@ -158,7 +164,7 @@ def checked_covariance(array: Any, name: str) -> Any:
 
 
 def _check_covariance(array: np.ndarray, name: str) -> None:
-    def refuse(faults: np.ndarray, problem: str) -> None:
+    def refuse(faults: Any, problem: str) -> None:
         if faults.any():
             where = [int(i) for i in np.argwhere(faults)[0]]
             label = name.format(where.pop()) if "{}" in name else name

@@ -20,14 +20,14 @@ T = TypeVar("T")
 def workers(*arguments: Any) -> int:
     """How many threads can share work on these arguments. A trace belongs to one thread."""
     tracing = _inputs.is_traced(arguments, jnp.zeros(()))
-    if tracing or jax.default_backend() != "cpu" or jax.config.jax_disable_jit:
+    if tracing or jax.default_backend() != "cpu" or _inputs.setting("disable_jit"):
         return 1
     return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
 
 
 def concurrently(function: Callable[[Any], T], items: Iterable[Any], threads: int) -> Iterator[T]:
     """`map(function, items)`, with this thread's precision and device in the other threads."""
-    x64, device = jax.config.jax_enable_x64, jax.config.jax_default_device
+    x64, device = _inputs.setting("enable_x64"), _inputs.setting("default_device")
 
     def call(item: Any) -> T:
         with jax.enable_x64(x64), jax.default_device(device):
@@ -38,3 +38,13 @@ def concurrently(function: Callable[[Any], T], items: Iterable[Any], threads: in
         return
     with ThreadPoolExecutor(threads) as pool:
         yield from pool.map(call, items)
+
+
+def over_rows(function: Callable[[Any], T], array: Any, threads: int) -> T:
+    """`function(array)`, for one that treats each row by itself. Equal shares compile only once."""
+    if threads <= 1:
+        return function(array)
+    size = -(-len(array) // threads)
+    shares = (jnp.take(array, jnp.arange(size) + i * size, 0, mode="clip") for i in range(threads))
+    results = concurrently(function, shares, threads)
+    return jax.tree.map(lambda *parts: jnp.concatenate(parts)[: len(array)], *results)

@@ -49,7 +49,9 @@ def random_weighted(network, model, seed=0):
     gains = [None if C is None else 0.5 * np.linalg.pinv(C) for C in sensors]
     noise = 0.02 * rng.normal(size=(len(network.links), size, size))
     pairs = [(i, j) for j, i in network.links.tolist()]
-    return jdkf.WeightedFilter(network, gains, dict(zip(pairs, 0.2 * np.eye(size) + noise, strict=True)))
+    return jdkf.WeightedFilter(
+        network, gains, dict(zip(pairs, 0.2 * np.eye(size) + noise, strict=True))
+    )
 
 
 def make(name, network, model=None, rounds=1):

@@ -21,7 +21,7 @@ def at(model, k):
 
 
 def joint_gaussian(model, steps):
-    """Means of all states and measurements, their maps from the noise, and the noise's covariance."""
+    """Means of all states and measurements, their maps from the noise, and its covariance."""
     n, m = model.state_size, model.measurement_size
     units = np.eye(n + steps * (n + m))
     x, X, blocks, out = np.asarray(model.x0), units[:n], [model.P0], []
@@ -37,7 +37,10 @@ def conditioned(model, ys, delays):
     """Brute force. `delays[j, i]` is how late node `j`'s measurements reach output `i`."""
     x, X, y, Y, noise = joint_gaussian(model, len(ys))
     owner, n = at(model, 0).owner, model.state_size
-    means, covs = np.zeros((len(ys), delays.shape[1], n)), np.zeros((len(ys), delays.shape[1], n, n))
+    means, covs = (
+        np.zeros((len(ys), delays.shape[1], n)),
+        np.zeros((len(ys), delays.shape[1], n, n)),
+    )
     for k, i in np.ndindex(means.shape[:2]):
         known = (np.arange(len(ys))[:, None] + delays[owner, i] <= k) & ~np.isnan(ys)
         gain = X[k] @ noise @ Y[known].T @ np.linalg.pinv(Y[known] @ noise @ Y[known].T, 1e-12)
@@ -80,7 +83,9 @@ def averaging(model, network, ys, rounds, weights=None, links=None):
     nodes, out = range(model.num_nodes), []
     x, P = [np.asarray(model.x0)] * len(nodes), [np.asarray(model.P0)] * len(nodes)
     for k, y in enumerate(ys):
-        x, P = map(np.array, zip(*(local_step(at(model, k), i, x[i], P[i], y) for i in nodes), strict=True))
+        x, P = map(
+            np.array, zip(*(local_step(at(model, k), i, x[i], P[i], y) for i in nodes), strict=True)
+        )
         before = x, P
         for _ in range(rounds):
             W = weights
@@ -101,7 +106,10 @@ def weighted(model, filter_, ys, links=None):
     x, gains = [np.asarray(model.x0)] * len(nodes), [np.asarray(K) for K in filter_.gains]
     for k, y in enumerate(ys):
         z = np.array([local_step(at(model, k), i, x[i], model.P0, y, gains[i])[0] for i in nodes])
-        W = filter_.weights * adjacency(network, None if links is None else links[k])[..., None, None]
+        W = (
+            filter_.weights
+            * adjacency(network, None if links is None else links[k])[..., None, None]
+        )
         x = z + np.einsum("ijab,ijb->ia", W, z[None] - z[:, None])
         out.append(z if network.latency else x)
     return np.array(out), None

@@ -17,6 +17,8 @@ lossy = jdkf.WeightedFilter(jdkf.Network.path(2, loss=0.3), [0.5, 0.3], {(0, 1):
 mesh = jax.make_mesh((jax.device_count(),), ("any",))
 result = {"devices": mesh.size}
 for name, option in {"sharded": mesh, "plain": None}.items():
-    both = jdkf.monte_carlo([jdkf.LocalFilter(), lossy], model, 3, 9001, jax.random.key(0), mesh=option)
+    both = jdkf.monte_carlo(
+        [jdkf.LocalFilter(), lossy], model, 3, 9001, jax.random.key(0), mesh=option
+    )
     result[name] = [each.mse.tolist() for each in both]
 print(json.dumps(result))

@@ -15,7 +15,9 @@ def test_the_nine_node_path(latency, greedy, target):
     model, network = jdkf.load_scenario("path").model, jdkf.Network.path(9, latency=latency)
     design = jdkf.optimize(jdkf.WeightedFilter.from_blue(model, network), model)
     assert design.history[0] == pytest.approx(greedy, abs=5e-5)
-    assert np.mean(PATH_MSE[f"measurement_sharing/latency_{latency}"]) < design.history[-1] <= target
+    assert (
+        np.mean(PATH_MSE[f"measurement_sharing/latency_{latency}"]) < design.history[-1] <= target
+    )
     assert (np.diff(design.history) <= 0).all()
 
     # The design's error again, from its matrices alone.
@@ -26,14 +28,18 @@ def test_the_nine_node_path(latency, greedy, target):
     keep = np.eye(27) - K @ scipy.linalg.block_diag(*model.C)
     noise = keep @ np.kron(np.ones((9, 9)), model.Q) @ keep.T + K @ model.R @ K.T
     cov = scipy.linalg.solve_discrete_lyapunov(keep @ np.kron(np.eye(9), model.A) @ W, noise)
-    assert np.trace(cov if latency else W @ cov @ W.T) / 9 == pytest.approx(float(design.history[-1]), rel=1e-9)
+    assert np.trace(cov if latency else W @ cov @ W.T) / 9 == pytest.approx(
+        float(design.history[-1]), rel=1e-9
+    )
 
 
 def test_vmap_over_models_finds_each_kalman_gain():
     start = jdkf.WeightedFilter(jdkf.Network.path(1), [0.9], {})
 
     def gain(noise):
-        design = jdkf.optimize(start, jdkf.Model(A=1, Q=1, C=[1], R=noise, x0=0, P0=1), max_steps=60)
+        design = jdkf.optimize(
+            start, jdkf.Model(A=1, Q=1, C=[1], R=noise, x0=0, P0=1), max_steps=60
+        )
         return design.filter.gains[0][0, 0], design.converged
 
     noises = np.array([0.5, 2, 30])
@@ -47,10 +53,14 @@ def test_the_worst_node_and_a_wild_optimiser():
     model, network = random_model(1, (1, 1, 0)), jdkf.Network.path(3)
     start = random_weighted(network, model)
     worst = jdkf.optimize(start, model, loss="worst", max_steps=40)
-    assert jdkf.steady_error(worst.filter, model).mse.max() == pytest.approx(float(worst.history[-1]))
+    assert jdkf.steady_error(worst.filter, model).mse.max() == pytest.approx(
+        float(worst.history[-1])
+    )
     for_the_mean = jdkf.optimize(start, model, max_steps=40).filter
     assert worst.history[-1] < jdkf.steady_error(for_the_mean, model).mse.max() < worst.history[0]
-    wild = jdkf.optimize(start, model, loss=lambda e: e.mse[2], optimizer=optax.adam(30.0), max_steps=20)
+    wild = jdkf.optimize(
+        start, model, loss=lambda e: e.mse[2], optimizer=optax.adam(30.0), max_steps=20
+    )
     after = jdkf.steady_error(wild.filter, model)
     assert after.converged
     assert after.mse[2] <= jdkf.steady_error(start, model).mse[2] * (1 + 1e-12)
@@ -77,7 +87,10 @@ def test_consensus_weights_reach_scipys_optimum():
 @pytest.mark.parametrize("options", [{}, {"directed": True, "latency": 1, "loss": [0.1, 0.2, 0]}])
 def test_saving_and_loading_loses_nothing(tmp_path, options):
     network, path = jdkf.Network.path(4, **options), tmp_path / "design"
-    for filter_ in (random_weighted(network, random_model(0)), jdkf.ConsensusFilter(network, rounds=3)):
+    for filter_ in (
+        random_weighted(network, random_model(0)),
+        jdkf.ConsensusFilter(network, rounds=3),
+    ):
         jdkf.save(path, filter_)
         loaded = jdkf.load(path)
         assert jax.tree.structure(loaded) == jax.tree.structure(filter_)

@@ -14,16 +14,23 @@ HERE = Path(__file__).parent
 
 def launch(*commands, flags=""):
     environment = {k: v for k, v in os.environ.items() if not k.lower().endswith("_proxy")}
-    environment |= {"XLA_FLAGS": f"{os.environ['XLA_FLAGS']} {flags}", "PYTHONPATH": str(HERE.parent)}
+    environment |= {
+        "XLA_FLAGS": f"{os.environ['XLA_FLAGS']} {flags}",
+        "PYTHONPATH": str(HERE.parent),
+    }
     environment["JAX_PLATFORMS"] = "cpu"
     script = [sys.executable, str(HERE / "sharded.py")]
-    processes = [subprocess.Popen([*script, *c], env=environment, stdout=subprocess.PIPE) for c in commands]
+    processes = [
+        subprocess.Popen([*script, *c], env=environment, stdout=subprocess.PIPE) for c in commands
+    ]
     try:
         outputs = [process.communicate(timeout=240)[0] for process in processes]
     finally:
         for process in processes:
             process.kill()
-    return [json.loads(next(line for line in o.splitlines() if line.startswith(b"{"))) for o in outputs]
+    return [
+        json.loads(next(line for line in o.splitlines() if line.startswith(b"{"))) for o in outputs
+    ]
 
 
 def test_three_host_devices_change_nothing():

@@ -26,14 +26,19 @@ def blocks(page, language):
 @pytest.mark.parametrize("page", [p for p in PAGES if blocks(p, "python")], ids=lambda p: p.stem)
 def test_a_page_runs_from_top_to_bottom(page, tmp_path):
     program = "\n".join([f"import sys; sys.path.insert(0, {str(ROOT)!r})", *blocks(page, "python")])
-    done = subprocess.run([sys.executable, "-c", program], cwd=tmp_path, capture_output=True, text=True)
+    done = subprocess.run(
+        [sys.executable, "-c", program], cwd=tmp_path, capture_output=True, text=True
+    )
     assert done.returncode == 0, done.stderr
 
 
 @pytest.mark.slow
 @pytest.mark.float32
 def test_the_docstring_examples():
-    results = [doctest.testmod(importlib.import_module(name), optionflags=doctest.ELLIPSIS) for name in MODULES]
+    results = [
+        doctest.testmod(importlib.import_module(name), optionflags=doctest.ELLIPSIS)
+        for name in MODULES
+    ]
     assert sum(result.attempted for result in results) > 100
     assert not any(result.failed for result in results)
 

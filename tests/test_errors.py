@@ -69,7 +69,10 @@ def test_a_mismatched_model_against_the_impulse_response():
     def filtered(ys):
         return oracles.textbook("consensus", filter_, model, network, ys)[0]
 
-    spread = np.stack([filtered(y + Y[..., s]) - filtered(y) for s in range(len(noise))], -1) - X[:, None]
+    spread = (
+        np.stack([filtered(y + Y[..., s]) - filtered(y) for s in range(len(noise))], -1)
+        - X[:, None]
+    )
     exact = jdkf.exact_error(filter_, model, 4, truth=truth)
     np.testing.assert_allclose(exact.bias, filtered(y) - x[:, None], atol=1e-10)
     np.testing.assert_allclose(exact.cov, spread @ noise @ spread.swapaxes(-1, -2), atol=1e-9)
@@ -153,7 +156,9 @@ def test_random_loss_and_gaps_against_the_textbook(name):
 def test_missing_measurements_in_closed_form():
     model = jdkf.Model(A=0, Q=1, C=[1], R=1, x0=0, P0=1)
     sharing = jdkf.MeasurementSharingFilter(jdkf.Network.path(1))
-    for result in jdkf.monte_carlo([jdkf.CentralFilter(), sharing], model, 2, 8000, KEY, missing=0.4):
+    for result in jdkf.monte_carlo(
+        [jdkf.CentralFilter(), sharing], model, 2, 8000, KEY, missing=0.4
+    ):
         within_sampling_error(result, 0.4 * 1 + 0.6 * 0.5)
         np.testing.assert_allclose(result.nees, 1, atol=0.07)
 
@@ -174,7 +179,10 @@ def test_what_does_not_support_loss_says_so():
 def test_the_forwarding_rule_sends_what_bandwidth_counts_and_delivers_on_time(seed):
     edges = np.random.default_rng(seed).integers(7, size=(9, 2))
     network = jdkf.Network(7, edges, latency=1, directed=seed > 3)
-    model, links = random_model(seed, (1, 2, 0, 3, 1, 1, 2)), [tuple(link) for link in network.links.tolist()]
+    model, links = (
+        random_model(seed, (1, 2, 0, 3, 1, 1, 2)),
+        [tuple(link) for link in network.links.tolist()],
+    )
     newest, sent = [{} for _ in range(7)], {link: set() for link in links}
     for step in range(20):
         for (_, receiver), items in sent.items():
@@ -185,11 +193,17 @@ def test_the_forwarding_rule_sends_what_bandwidth_counts_and_delivers_on_time(se
         sent = {(i, j): set(newest[i].items()) - sent.get((j, i), set()) for i, j in links}
     ages = [[19 - newest[i].get(j, -np.inf) for i in range(7)] for j in range(7)]
     np.testing.assert_array_equal(ages, oracles.delays(network))
-    counted = {link: sum(model.sizes[source] for source, _ in items) for link, items in sent.items()}
+    counted = {
+        link: sum(model.sizes[source] for source, _ in items) for link, items in sent.items()
+    }
     assert jdkf.bandwidth(jdkf.MeasurementSharingFilter(network), model) == counted
 
 
 def test_bandwidth_follows_table_2_of_greiff_and_berntorp():
     model, network = jdkf.load_scenario("path").model, jdkf.Network.path(9)
-    filters = [make("consensus", network), make("intersection", network, rounds=20), random_weighted(network, model)]
+    filters = [
+        make("consensus", network),
+        make("intersection", network, rounds=20),
+        random_weighted(network, model),
+    ]
     assert [set(counts.values()) for counts in jdkf.bandwidth(filters, model)] == [{12}, {240}, {3}]

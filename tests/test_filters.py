@@ -52,7 +52,9 @@ def test_online_steps_give_the_same_numbers(name):
     whole = jdkf.run(filter_, model, ys)
     for k, y in enumerate(ys):
         state, estimate = filter_.step(model, state, y)
-        oracles.assert_matches(estimate, (whole.mean[k], None if whole.cov is None else whole.cov[k]))
+        oracles.assert_matches(
+            estimate, (whole.mean[k], None if whole.cov is None else whole.cov[k])
+        )
     with pytest.raises(ValueError, match="covers 6 steps"):
         filter_.step(model, state, ys[0])
 
@@ -66,7 +68,9 @@ def test_sharing_conditions_on_what_has_arrived_in_a_random_graph(seed):
         model = model.replace(R=[np.eye(size) + 0.5 for size in model.sizes])
     ys = random_record(seed, model, STEPS)
     estimate = jdkf.run(jdkf.MeasurementSharingFilter(network, rounds), model, ys)
-    oracles.assert_matches(estimate, oracles.conditioned(model, ys, oracles.delays(network, rounds)))
+    oracles.assert_matches(
+        estimate, oracles.conditioned(model, ys, oracles.delays(network, rounds))
+    )
 
 
 @pytest.mark.parametrize("name", ["consensus", "intersection"])
@@ -77,15 +81,21 @@ def test_infinitely_many_rounds_average_each_part_by_itself(name):
     oracles.assert_matches(estimate, oracles.textbook(name, None, model, network, ys, 300))
 
 
-@pytest.mark.parametrize(("rule", "weight"), [("uniform", 1 / 4), ("max_degree", 1 / 3), (None, 0.1)])
+@pytest.mark.parametrize(
+    ("rule", "weight"), [("uniform", 1 / 4), ("max_degree", 1 / 3), (None, 0.1)]
+)
 def test_weight_rules(rule, weight):
     _, model, network, _ = setting("consensus", 0)
     taken, ys = weight * oracles.adjacency(network), random_record(0, model, STEPS)
     filter_ = jdkf.ConsensusFilter(network, rule or taken + np.diag(1 - taken.sum(1)))
-    oracles.assert_matches(jdkf.run(filter_, model, ys), oracles.averaging(model, network, ys, 1, taken))
+    oracles.assert_matches(
+        jdkf.run(filter_, model, ys), oracles.averaging(model, network, ys, 1, taken)
+    )
 
 
-@pytest.mark.parametrize(("name", "latency"), [("consensus", 1), ("intersection", 0), ("weighted", 0)])
+@pytest.mark.parametrize(
+    ("name", "latency"), [("consensus", 1), ("intersection", 0), ("weighted", 0)]
+)
 def test_each_run_replays_its_own_gaps_and_lost_messages(name, latency):
     filter_, model, network, rounds = setting(name, latency)
     ys = random_record(2, model, 3, STEPS)
@@ -104,6 +114,16 @@ def test_a_large_batch_with_shared_gaps(name):
     expected = oracles.textbook(name, filter_, model, network, ys[7])[0]
     assert batch.cov is None
     np.testing.assert_allclose(batch.mean[7], expected, atol=1e-7)
+
+
+def test_a_large_batch_with_gaps_of_its_own():
+    """Enough runs and sensors for the groups, the threads and the unrolled factorisation."""
+    model = random_model(0, (4, 3))
+    ys = random_record(0, model, 601, 3)
+    batch = jdkf.run(jdkf.CentralFilter(), model, ys)
+    for run in (0, 127, 128, 300, 301, 600):
+        expected = oracles.conditioned(model, ys[run], np.zeros((2, 1)))
+        oracles.assert_matches(jdkf.Estimate(batch.mean[run], batch.cov[run]), expected)
 
 
 def test_a_hub_among_many_leaves():
@@ -132,7 +152,9 @@ def test_log_likelihood_is_the_joint_density_of_what_was_seen():
 
 def test_simulate_draws_from_the_joint_gaussian():
     model, runs = random_model(5, steps=2), 20_000
-    ys = jax.vmap(lambda key: jdkf.simulate(model, 2, key)[1])(jax.random.split(jax.random.key(0), runs))
+    ys = jax.vmap(lambda key: jdkf.simulate(model, 2, key)[1])(
+        jax.random.split(jax.random.key(0), runs)
+    )
     _, _, y, Y, noise = oracles.joint_gaussian(model, 2)
     factor = np.linalg.cholesky(Y.reshape(8, -1) @ noise @ Y.reshape(8, -1).T)
     white = np.linalg.solve(factor, (ys - y).reshape(runs, 8).T)

@@ -86,7 +86,9 @@ def test_units_a_million_times_larger_change_nothing():
     fused = fusion.optimal([scaled(a), scaled(b)], joint * np.outer(wide, wide))
     np.testing.assert_allclose(fused.cov / np.outer(units, units), gain @ joint @ gain.T, rtol=1e-4)
     for rule in (RULES["ellipsoidal"], lambda *e: fusion.covariance_intersection(e, weights="det")):
-        np.testing.assert_allclose(rule(scaled(a), scaled(b)).mean / units, rule(a, b).mean, atol=2e-3)
+        np.testing.assert_allclose(
+            rule(scaled(a), scaled(b)).mean / units, rule(a, b).mean, atol=2e-3
+        )
 
 
 @pytest.mark.parametrize("weights", ["trace", "det", "fast", "uniform", [0.2, 0.5, 0.3]])
@@ -94,10 +96,14 @@ def test_intersection_is_conservative_and_optimal_is_best(weights):
     for seed in range(12):
         estimates, z, joint = three(seed)
         chosen = np.asarray(fusion.intersection_weights(estimates, PARTS, weights))
-        information = scipy.linalg.block_diag(*(w * inv(e.cov) for w, e in zip(chosen, estimates, strict=True)))
+        information = scipy.linalg.block_diag(
+            *(w * inv(e.cov) for w, e in zip(chosen, estimates, strict=True))
+        )
         cov = inv(H.T @ information @ H)
         gain = cov @ H.T @ information
-        oracles.assert_matches(fusion.covariance_intersection(estimates, PARTS, weights), (gain @ z, cov))
+        oracles.assert_matches(
+            fusion.covariance_intersection(estimates, PARTS, weights), (gain @ z, cov)
+        )
         true = gain @ joint @ gain.T
         assert np.linalg.eigvalsh(cov - true).min() > -1e-10
         assert np.linalg.eigvalsh(true - fusion.optimal(estimates, joint, PARTS).cov).min() > -1e-10
@@ -109,7 +115,10 @@ def test_optimal_is_no_worse_than_the_other_rules(name):
         a, b, joint = pair(seed)
         units = [(Estimate(u[:2], a.cov), Estimate(u[2:], b.cov)) for u in np.eye(4)]
         gain = np.array([RULES[name](*unit).mean for unit in units]).T
-        assert np.linalg.eigvalsh(gain @ joint @ gain.T - fusion.optimal([a, b], joint).cov).min() > -1e-10
+        assert (
+            np.linalg.eigvalsh(gain @ joint @ gain.T - fusion.optimal([a, b], joint).cov).min()
+            > -1e-10
+        )
 
 
 @pytest.mark.parametrize(("rule", "size"), [("trace", np.trace), ("det", np.linalg.det)])
@@ -118,7 +127,9 @@ def test_weights_match_scipy_on_the_boundary_too(rule, size):
     for seed in range(12):
         estimates = three(seed)[0]
         estimates[1] = Estimate(estimates[1].mean, estimates[1].cov * (1 + seed))
-        blocks = np.array([H[r].T @ inv(e.cov) @ H[r] for r, e in zip(ROWS, estimates, strict=True)])
+        blocks = np.array(
+            [H[r].T @ inv(e.cov) @ H[r] for r, e in zip(ROWS, estimates, strict=True)]
+        )
         best = scipy.optimize.minimize(
             lambda w, blocks=blocks: np.log(size(inv(np.tensordot(w, blocks, 1)))),
             np.full(3, 1 / 3),
@@ -138,9 +149,13 @@ def test_inverse_intersection_follows_its_formula():
     def fused(w):
         common = inv(w * a.cov + (1 - w) * b.cov)
         cov = inv(inv(a.cov) + inv(b.cov) - common)
-        return cov @ ((inv(a.cov) - w * common) @ a.mean + (inv(b.cov) - (1 - w) * common) @ b.mean), cov
+        return cov @ (
+            (inv(a.cov) - w * common) @ a.mean + (inv(b.cov) - (1 - w) * common) @ b.mean
+        ), cov
 
-    best = scipy.optimize.minimize_scalar(lambda w: np.trace(fused(w)[1]), bounds=(0, 1), options={"xatol": 1e-10})
+    best = scipy.optimize.minimize_scalar(
+        lambda w: np.trace(fused(w)[1]), bounds=(0, 1), options={"xatol": 1e-10}
+    )
     oracles.assert_matches(fusion.inverse_covariance_intersection(a, b), fused(best.x), 1e-6)
     with pytest.raises(ValueError, match="singular"):
         fusion.inverse_covariance_intersection(Estimate([0, 0], [0, 1]), b)
@@ -152,7 +167,9 @@ def test_ellipsoidal_intersection_follows_its_formula():
     A, B, common = inv(a.cov), inv(b.cov), basis / np.maximum(ratios, 1) @ basis.T
     mutual = inv(A + B - 2 * common) @ ((B - common) @ a.mean + (A - common) @ b.mean)
     cov = inv(A + B - common)
-    oracles.assert_matches(RULES["ellipsoidal"](a, b), (cov @ (A @ a.mean + B @ b.mean - common @ mutual), cov))
+    oracles.assert_matches(
+        RULES["ellipsoidal"](a, b), (cov @ (A @ a.mean + B @ b.mean - common @ mutual), cov)
+    )
 
 
 @pytest.mark.parametrize("name", RULES)

@@ -51,7 +51,9 @@ def test_forms_of_a_model(change):
 )
 def test_forms_of_a_record(form):
     filter_, model = jdkf.CentralFilter(), jdkf.Model(**CLEAN)
-    np.testing.assert_array_equal(jdkf.run(filter_, model, form).mean, jdkf.run(filter_, model, YS).mean)
+    np.testing.assert_array_equal(
+        jdkf.run(filter_, model, form).mean, jdkf.run(filter_, model, YS).mean
+    )
 
 
 @pytest.mark.parametrize(
@@ -59,8 +61,12 @@ def test_forms_of_a_record(form):
     [
         lambda: jdkf.Network.from_edges(3, [(0, 1), (1, 0), (1, 1), (1, 2), (0, 1)]),
         lambda: jdkf.Network.from_adjacency([[1, 1, 0], [1, 0, 2], [0, 2, 0]]),
-        lambda: jdkf.Network.from_adjacency(scipy.sparse.csr_matrix(np.eye(3, k=1) + np.eye(3, k=-1))),
-        lambda: jdkf.Network.from_networkx(nx.MultiGraph([("x", (1, 2)), ((1, 2), 7), ("x", (1, 2))])),
+        lambda: jdkf.Network.from_adjacency(
+            scipy.sparse.csr_matrix(np.eye(3, k=1) + np.eye(3, k=-1))
+        ),
+        lambda: jdkf.Network.from_networkx(
+            nx.MultiGraph([("x", (1, 2)), ((1, 2), 7), ("x", (1, 2))])
+        ),
         lambda: jdkf.Network.from_networkx(nx.Graph([(2, 1), (1, 0)])),
         lambda: jdkf.Network.from_positions([[0, 0], [1, 0], [2, 0]], 1.5),
         lambda: jdkf.Network.grid(1, 3),
@@ -97,7 +103,10 @@ def test_a_bad_model_names_the_cause(change, message):
         (lambda m: jdkf.run(jdkf.LocalFilter(), m, YS.T), "looks transposed"),
         (lambda m: jdkf.run(jdkf.LocalFilter(), m, [[1, np.inf, 2]]), "ys holds inf"),
         (lambda m: jdkf.run(jdkf.LocalFilter(), m, YS, has_gaps=False), "has_gaps=False"),
-        (lambda m: jdkf.run(jdkf.BlueFilter(jdkf.Network.path(3)), m, YS), "3 nodes, but the model has 2"),
+        (
+            lambda m: jdkf.run(jdkf.BlueFilter(jdkf.Network.path(3)), m, YS),
+            "3 nodes, but the model has 2",
+        ),
         (lambda m: jdkf.Network(3, [(0, 5)]), "node 5, which does not exist"),
         (lambda m: jdkf.Network(3, [(1, 2), (2, 3)]), "counted from 1"),
         (lambda m: jdkf.Network.path(3, latency=2), "latency must be 0 or 1"),
@@ -105,8 +114,14 @@ def test_a_bad_model_names_the_cause(change, message):
         (lambda m: jdkf.Network.from_adjacency([[0, 1], [0, 0]]), "directed=True"),
         (lambda m: jdkf.ConsensusFilter(jdkf.Network.path(2), [[0.5, 0.4], [0, 1]]), "sums to 0.9"),
         (lambda m: jdkf.ConsensusFilter(jdkf.Network.path(2), rounds=0), "rounds"),
-        (lambda m: jdkf.monte_carlo(jdkf.LocalFilter(), m, 3, 10, 0), "not a single JAX random key"),
-        (lambda m: jdkf.steady_error(jdkf.LocalFilter(), m.replace(b=np.ones((5, 2)))), "constant in time"),
+        (
+            lambda m: jdkf.monte_carlo(jdkf.LocalFilter(), m, 3, 10, 0),
+            "not a single JAX random key",
+        ),
+        (
+            lambda m: jdkf.steady_error(jdkf.LocalFilter(), m.replace(b=np.ones((5, 2)))),
+            "constant in time",
+        ),
     ],
 )
 def test_a_bad_call_names_the_cause(call, message):

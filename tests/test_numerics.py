@@ -53,7 +53,9 @@ def test_hard_models_give_right_answers_and_finite_gradients(name):
     @jax.jit
     def gradient(filter_, model, ys):
         def total(model):
-            return sum(leaf.sum() for leaf in jax.tree.leaves(jdkf.run(filter_, model, ys, key=KEY)))
+            return sum(
+                leaf.sum() for leaf in jax.tree.leaves(jdkf.run(filter_, model, ys, key=KEY))
+            )
 
         return jax.value_and_grad(total)(model)
 
@@ -66,7 +68,9 @@ def test_hard_models_give_right_answers_and_finite_gradients(name):
                 jdkf.run(filter_, model, ys, key=KEY)
             continue
         assert_right(name, filter_, model, ys, jdkf.run(filter_, model, ys, key=KEY))
-        assert all(np.isfinite(leaf).all() for leaf in jax.tree.leaves(gradient(filter_, model, ys))), case
+        assert all(
+            np.isfinite(leaf).all() for leaf in jax.tree.leaves(gradient(filter_, model, ys))
+        ), case
 
     # The same program, against a central difference.
     model, rng = jdkf.Model(**BASE), np.random.default_rng(0)
@@ -119,8 +123,12 @@ def test_covariances_stay_sound_over_100000_float32_steps(name):
 
 @pytest.mark.float32
 def test_a_constant_velocity_target_over_10000_float32_steps():
-    model = jdkf.Model(**BASE | {"A": [[1, 1], [0, 1]], "Q": [[1 / 3, 1 / 2], [1 / 2, 1]], "x0": [0, 100]})
-    filters = [make(name, jdkf.Network.path(3)) for name in ("central", "consensus", "sharing", "blue")]
+    model = jdkf.Model(
+        **BASE | {"A": [[1, 1], [0, 1]], "Q": [[1 / 3, 1 / 2], [1 / 2, 1]], "x0": [0, 100]}
+    )
+    filters = [
+        make(name, jdkf.Network.path(3)) for name in ("central", "consensus", "sharing", "blue")
+    ]
     sampled = jdkf.monte_carlo(filters, model, 10_000, 200, KEY)
     for result, exact in zip(sampled, jdkf.exact_error(filters, model, 10_000), strict=True):
         within_sampling_error(result, exact.mse)

@@ -46,13 +46,17 @@ def test_the_books_are_right_for_wrong_local_models_and_gaps():
 
     def joined(ys):
         records = zip(locals_, (ys[:, :1], ys[:, 1:]), strict=True)
-        return np.hstack([oracles.conditioned(m, y, np.zeros((1, 1)))[0][-1, 0] for m, y in records])
+        return np.hstack(
+            [oracles.conditioned(m, y, np.zeros((1, 1)))[0][-1, 0] for m, y in records]
+        )
 
     estimates = filter_.local_estimates(model, ys)
     np.testing.assert_allclose(np.hstack([e.mean[-1] for e in estimates]), joined(ys), atol=1e-10)
     (x, X, y, Y, noise), index = oracles.joint_gaussian(model, 4), np.concatenate(parts)
     y = y + 0 * ys
-    spread = np.array([joined(y + Y[..., s]) - joined(y) for s in range(len(noise))]).T - X[-1, index]
+    spread = (
+        np.array([joined(y + Y[..., s]) - joined(y) for s in range(len(noise))]).T - X[-1, index]
+    )
     bias = joined(y) - x[-1, index]
     expected = spread @ noise @ spread.T + np.outer(bias, bias)
     np.testing.assert_allclose(filter_.joint_cov(model, ys), expected, atol=1e-9)

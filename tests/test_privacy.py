@@ -50,7 +50,9 @@ def regress_in_many_digits(decay, rounds):
             noise = units[5 + 5 * k : 10 + 5 * k] * D(decay) ** k
             sent, before = public + noise - before, noise
             seen += [sent[0], sent[3], noise[4]]
-            public = public + D("0.1875") * (np.roll(sent, 1, 0) + np.roll(sent, -1, 0) - 2 * public)
+            public = public + D("0.1875") * (
+                np.roll(sent, 1, 0) + np.roll(sent, -1, 0) - 2 * public
+            )
         rest = np.array([*seen, *secrets])
         for _ in seen:
             rest = rest[1:] - np.outer(rest[1:] @ rest[0] / (rest[0] @ rest[0]), rest[0])
@@ -60,7 +62,9 @@ def regress_in_many_digits(decay, rounds):
 @pytest.mark.parametrize("decay", ["0.9", "0.5", "0.05"])
 def test_accuracy_survives_noise_that_decays_by_fifty_orders(decay):
     mse = privacy.attacker_mse(ring(decay=float(decay), decompose=False), [4])
-    np.testing.assert_allclose(mse[:4, 0], regress_in_many_digits(decay, 40)[:4], rtol=1e-6, atol=1e-13)
+    np.testing.assert_allclose(
+        mse[:4, 0], regress_in_many_digits(decay, 40)[:4], rtol=1e-6, atol=1e-13
+    )
 
 
 def test_rounds_with_vanishing_noise_leak_nothing_more():
@@ -78,7 +82,9 @@ def test_the_real_attack_has_the_promised_error():
 
     misses = jax.vmap(miss)(jax.random.split(KEY, runs))
     expected = privacy.attacker_mse(filter_, [1, 4])
-    np.testing.assert_allclose((misses**2).mean(0), expected, rtol=4 * (2 / runs) ** 0.5, atol=1e-12)
+    np.testing.assert_allclose(
+        (misses**2).mean(0), expected, rtol=4 * (2 / runs) ** 0.5, atol=1e-12
+    )
 
 
 def test_a_leaf_is_exposed_and_distant_nodes_are_not_identified():
@@ -138,7 +144,9 @@ def test_the_error_against_a_filter_that_plays_every_round():
 
 def test_noise_is_never_reused():
     """With no memory, equal records and isolated noise, the reports are the noise itself."""
-    model = jdkf.Model(A=np.zeros((2, 2)), Q=[1, 1], C=[np.eye(2)] * 5, R=np.ones(10), x0=[0, 0], P0=[1, 1])
+    model = jdkf.Model(
+        A=np.zeros((2, 2)), Q=[1, 1], C=[np.eye(2)] * 5, R=np.ones(10), x0=[0, 0], P0=[1, 1]
+    )
     filter_, ys = ring(rounds=1, noise_std=0, split_std=1, step_size=1e-3), np.zeros((3000, 3, 10))
     noise = np.asarray(jdkf.run(filter_, model, ys, key=KEY).mean).reshape(3000, -1)
     assert np.unique(noise).size == noise.size
@@ -153,7 +161,10 @@ def test_the_tuner_gives_the_required_privacy_for_less_error():
     level = float(privacy.attacker_mse(start, [2])[:2].min())
     tuned = privacy.tune(start, model, [2], level, max_steps=10)
     assert level <= privacy.attacker_mse(tuned, [2])[:2].min() < 1.001 * level
-    assert jdkf.steady_error(tuned, model).mse.mean() < 0.9 * jdkf.steady_error(start, model).mse.mean()
+    assert (
+        jdkf.steady_error(tuned, model).mse.mean()
+        < 0.9 * jdkf.steady_error(start, model).mse.mean()
+    )
 
 
 def test_the_gradient_of_privacy():

@@ -17,13 +17,17 @@ NAMES = ["[red]$\\x$", "_<b>\x1b[2J"]
 def scenario_file(tmp_path):
     """The second sensor is poor and correlated with the first, so averaging them hurts."""
     model = jdkf.Model(A=0.5, Q=1, C=[1, 0.3], R=[[1, 0.9], [0.9, 1]], x0=0, P0=1)
-    jdkf.save_scenario(tmp_path / "two.toml", jdkf.Scenario(model, jdkf.Network.path(2), NAMES, steps=30))
+    jdkf.save_scenario(
+        tmp_path / "two.toml", jdkf.Scenario(model, jdkf.Network.path(2), NAMES, steps=30)
+    )
     return tmp_path / "two.toml"
 
 
 def test_the_command_ranks_every_filter(scenario_file, capsys):
     plot = scenario_file.with_name("out.png")
-    assert main(["compare", str(scenario_file), "--runs", "2000", "--json", "--plot", str(plot)]) == 0
+    assert (
+        main(["compare", str(scenario_file), "--runs", "2000", "--json", "--plot", str(plot)]) == 0
+    )
     assert plot.read_bytes().startswith(b"\x89PNG")
     rows = {row["name"]: row for row in json.loads(capsys.readouterr().out)["filters"]}
     means = [row["mean_mse"] for row in rows.values()]
@@ -47,7 +51,9 @@ def test_names_stay_text(scenario_file, capsys):
     assert "\x1b" not in text
     assert "Monte Carlo" not in text
     scenario, filters = jdkf.load_scenario(scenario_file), {NAMES[1]: jdkf.LocalFilter()}
-    report = jdkf.compare(scenario.model, scenario.network, filters=filters, steps=30, runs=0, names=NAMES)
+    report = jdkf.compare(
+        scenario.model, scenario.network, filters=filters, steps=30, runs=0, names=NAMES
+    )
     assert "<b>" not in report._repr_html_()
     assert "&lt;b&gt;" in report._repr_html_()
     figure, axes = plt.subplots(1, 2)
@@ -60,7 +66,9 @@ def test_names_stay_text(scenario_file, capsys):
 def test_a_wrong_model_is_called_overconfident(scenario_file):
     scenario = jdkf.load_scenario(scenario_file)
     truth, filters = scenario.model.replace(Q=4), [jdkf.CentralFilter()]
-    report = jdkf.compare(scenario.model, scenario.network, filters=filters, steps=30, runs=0, truth=truth)
+    report = jdkf.compare(
+        scenario.model, scenario.network, filters=filters, steps=30, runs=0, truth=truth
+    )
     assert report.to_dict()["filters"][0]["covariance"] == "overconfident"
 
 
@@ -97,7 +105,9 @@ def test_design_writes_a_filter_with_the_error_that_it_prints(scenario_file, cap
         ("design -o out.npz rod --segments 0", "segments must be"),
     ],
 )
-def test_a_mistake_gets_one_line_and_no_file(scenario_file, monkeypatch, capsys, arguments, message):
+def test_a_mistake_gets_one_line_and_no_file(
+    scenario_file, monkeypatch, capsys, arguments, message
+):
     monkeypatch.chdir(scenario_file.parent)
     assert main(arguments.split()) == 1
     error = capsys.readouterr().err

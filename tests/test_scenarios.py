@@ -30,7 +30,12 @@ def stored():
         P0=[4, 4],
         d=[0.5, 0, 0],
     )
-    options = {"truth": model.replace(b=[0, 1]), "steps": 7, "parts": [[0], [1], [0, 1]], "attackers": [1]}
+    options = {
+        "truth": model.replace(b=[0, 1]),
+        "steps": 7,
+        "parts": [[0], [1], [0, 1]],
+        "attackers": [1],
+    }
     network = jdkf.Network.path(3, latency=1, loss=[0.25, 0.5])
     return jdkf.Scenario(model, network, ["Zürich", "[red]", "$x$"], **options)
 
@@ -92,9 +97,18 @@ def test_mistakes_in_toml_name_the_cause(tmp_path, old, new, message):
 def test_a_file_as_a_matlab_user_writes_it(tmp_path):
     cells = np.empty((1, 2), object)
     cells[0] = [np.array([[1.0, 0]]), np.eye(2)]
-    fields = {"A": np.eye(2), "Q": np.eye(2), "C": cells, "R": np.eye(3), "x0": [[0], [1]], "P0": np.eye(2)}
+    fields = {
+        "A": np.eye(2),
+        "Q": np.eye(2),
+        "C": cells,
+        "R": np.eye(3),
+        "x0": [[0], [1]],
+        "P0": np.eye(2),
+    }
     for links in ({"adjacency": scipy.sparse.csc_array(1 - np.eye(2))}, {"edges": [[1.0, 2.0]]}):
-        scipy.io.savemat(tmp_path / "case.mat", fields | links | {"names": ["north", "s"]}, do_compression=True)
+        scipy.io.savemat(
+            tmp_path / "case.mat", fields | links | {"names": ["north", "s"]}, do_compression=True
+        )
         scenario = jdkf.load_scenario(tmp_path / "case.mat")
         assert (scenario.model.sizes, scenario.names) == ((1, 2), ("north", "s"))
         assert scenario.network.edges.tolist() == [[0, 1]]
@@ -118,7 +132,9 @@ def test_cut_off_and_oversized_files_are_refused(tmp_path, suffix):
 
 def test_an_array_that_claims_a_huge_shape_is_not_allocated(tmp_path):
     header = io.BytesIO()
-    np.lib.format.write_array_header_1_0(header, {"descr": "<f8", "fortran_order": False, "shape": (10**6,) * 2})
+    np.lib.format.write_array_header_1_0(
+        header, {"descr": "<f8", "fortran_order": False, "shape": (10**6,) * 2}
+    )
     with zipfile.ZipFile(tmp_path / "case.npz", "w") as archive:
         archive.writestr("A.npy", header.getvalue())
     with pytest.raises(ValueError, match="unpacks to"):

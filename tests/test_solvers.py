@@ -11,7 +11,12 @@ def problems(size, count=30):
     rng = np.random.default_rng(size)
     a = rng.normal(size=(count, size, size))
     a /= np.abs(np.linalg.eigvals(a)).max(1)[:, None, None]
-    return a, rng.normal(size=(count, size, 2)), covariance(rng, size, count), covariance(rng, 2, count)
+    return (
+        a,
+        rng.normal(size=(count, size, 2)),
+        covariance(rng, size, count),
+        covariance(rng, 2, count),
+    )
 
 
 def assert_close(ours, theirs, tolerance=1e-9):
@@ -31,7 +36,9 @@ def test_both_agree_with_scipy(size):
     ]:
         assert_close(solve_discrete_are(*case), map(scipy.linalg.solve_discrete_are, *case))
     for case in [(0.9 * a, q + a), (0.9999 * a, q), (0.3 * a @ singular, q @ singular)]:
-        assert_close(solve_discrete_lyapunov(*case), map(scipy.linalg.solve_discrete_lyapunov, *case))
+        assert_close(
+            solve_discrete_lyapunov(*case), map(scipy.linalg.solve_discrete_lyapunov, *case)
+        )
 
 
 @pytest.mark.float32
@@ -60,7 +67,9 @@ def test_a_batch_names_its_bad_member():
     a = np.array([0.5, 1.0, 1.1]).reshape(3, 1, 1)
     with pytest.raises(ValueError, match=r"at index \[1\]"):
         solve_discrete_lyapunov(a, 1)
-    np.testing.assert_allclose(jax.jit(solve_discrete_lyapunov)(a, 3.0).ravel(), [4, np.nan, np.nan])
+    np.testing.assert_allclose(
+        jax.jit(solve_discrete_lyapunov)(a, 3.0).ravel(), [4, np.nan, np.nan]
+    )
     with pytest.raises(ValueError, match="b has shape"):
         solve_discrete_are(np.eye(2), np.ones((3, 1)), np.eye(2), 1)
 

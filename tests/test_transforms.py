@@ -56,7 +56,9 @@ OTHERS = {
     **{name: lambda m, name=name: jdkf.run(fixed(name), m, record()) for name in EVERY},
     "private": lambda m: jdkf.run(private(m), m, record(), key=KEY),
     "partitioned": lambda m: fixed("partitioned").fuse(m, record()),
-    "lossy": lambda m: jdkf.monte_carlo(jdkf.ConsensusFilter(ring(loss=0.2)), m, 3, 20, KEY, missing=0.1),
+    "lossy": lambda m: jdkf.monte_carlo(
+        jdkf.ConsensusFilter(ring(loss=0.2)), m, 3, 20, KEY, missing=0.1
+    ),
     "from_blue": lambda m: jdkf.WeightedFilter.from_blue(m, ring()),
     "riccati": lambda m: linalg.solve_discrete_are(m.A, m.C.stacked.T, m.Q, m.R),
     "lyapunov": lambda m: linalg.solve_discrete_lyapunov(m.A, m.Q),
@@ -88,7 +90,9 @@ def test_gradients_under_jit_and_vmap(name):
 def test_everything_exports_for_cuda_at_full_precision(name):
     function = total((EVALUATORS | OTHERS | SEARCHES)[name])
     function = function if name in SEARCHES else jax.value_and_grad(function)
-    text = jax.export.export(jax.jit(function), platforms=["cuda"])(random_model(0, SIZES)).mlir_module()
+    text = jax.export.export(jax.jit(function), platforms=["cuda"])(
+        random_model(0, SIZES)
+    ).mlir_module()
     assert not re.search(r"custom_call @\w*(callback|lapack)", text)
     assert all("HIGHEST" in line for line in text.splitlines() if "stablehlo.dot_general" in line)
 
@@ -136,15 +140,23 @@ def test_a_callers_jit_takes_filters_and_traced_gaps():
 
 def test_results_follow_the_dtype_of_the_inputs():
     model = jax.tree.map(lambda x: x.astype(np.float32), random_model(0, SIZES))
-    filters = [fixed(name) for name in ("consensus", "sharing", "blue", "weighted", "private", "partitioned")]
+    filters = [
+        fixed(name)
+        for name in ("consensus", "sharing", "blue", "weighted", "private", "partitioned")
+    ]
     for function in (
         lambda m: [jdkf.run(f, m, record().astype(np.float32), key=KEY) for f in filters],
         lambda m: jdkf.monte_carlo(filters, m, 2, 4, KEY),
         lambda m: jdkf.steady_error(filters[3], m).cov,
         lambda m: jdkf.optimize(filters[3], m).history,
-        *(OTHERS[name] for name in ("covariance_intersection", "ellipsoidal_intersection", "riccati")),
+        *(
+            OTHERS[name]
+            for name in ("covariance_intersection", "ellipsoidal_intersection", "riccati")
+        ),
     ):
-        assert {leaf.dtype.name for leaf in jax.tree.leaves(jax.eval_shape(function, model))} == {"float32"}
+        assert {leaf.dtype.name for leaf in jax.tree.leaves(jax.eval_shape(function, model))} == {
+            "float32"
+        }
 
 
 def large(nodes):
@@ -158,7 +170,9 @@ def test_programs_do_not_grow_and_hold_nothing_of_size_n_by_n(name):
         model, network = large(nodes)
         weighted = jdkf.WeightedFilter(network, np.ones((nodes, 2, 1)), {(0, 1): 0.5})
         filter_ = weighted if name == "weighted" else make(name, network)
-        return str(jax.make_jaxpr(lambda m: jdkf.monte_carlo(filter_, m, steps, 10 * steps, KEY))(model))
+        return str(
+            jax.make_jaxpr(lambda m: jdkf.monte_carlo(filter_, m, steps, 10 * steps, KEY))(model)
+        )
 
     big = program(2000, 50)
     shapes = set(re.findall(r":\w+\[([\d,]+)\]", big))

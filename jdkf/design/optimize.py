@@ -11,7 +11,7 @@ import optax
 from jaxtyping import Array, Bool, Float
 
 from jdkf import _inputs
-from jdkf._compile import compiled
+from jdkf._compile import compiled_briefly
 from jdkf.evaluation import steady
 from jdkf.evaluation.steady import SteadyError
 from jdkf.filters.base import AbstractFilter
@@ -91,7 +91,7 @@ def _scores(loss: str | Loss, error: SteadyError) -> tuple[Array, Array]:
     return value, value
 
 
-@compiled
+@compiled_briefly
 def _optimize(
     start: AbstractFilter,
     model: Model,

@@ -5,6 +5,7 @@ changes nothing but the order in which they are added up.
 """
 
 import functools
+import importlib
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -14,7 +15,7 @@ import jax.numpy as jnp
 from jax.sharding import Mesh, PartitionSpec
 from jaxtyping import Array, PRNGKeyArray
 
-from jdkf import _threads
+from jdkf import _inputs, _threads
 from jdkf._compile import compiled
 from jdkf.evaluation import noise, samplers
 from jdkf.evaluation.errors import ErrorSystem
@@ -37,6 +38,7 @@ class Job(NamedTuple):
     missing: Array | None
     steps: int
     runs: int
+    fast: bool = True
 
 
 def chunking(model: Model, runs: int) -> tuple[int, int]:
@@ -57,7 +59,7 @@ def total(
     """The sums over all runs. `progress` hears of each further fraction that is done."""
     chunks, _ = chunking(job.model, job.runs)
     if mesh is not None:
-        return _sharded(job, -(-chunks // mesh.size), mesh)
+        return _on_mesh(job, -(-chunks // mesh.size), mesh)
     threads = min(_threads.workers(job), chunks)
     tasks = threads * -(-chunks // (threads * TASK_CHUNKS)) if threads > 1 else 1
     turns = -(-chunks // tasks)
@@ -73,6 +75,17 @@ def total(
 @jax.jit
 def _add(sums: Any, more: Any) -> Any:
     return jax.tree.map(jnp.add, sums, more)
+
+
+def _on_mesh(job: Job, turns: int, mesh: Mesh) -> list[samplers.Sums]:
+    if jax.__version_info__ >= (0, 11):
+        return _sharded(job, turns, mesh)
+    # The default partitioner of these releases cannot compile Philox. The older one can, but inside
+    # a caller's `jit` the choice is not ours, so there the caller's own generator is used.
+    if _inputs.is_traced(job, jnp.zeros(())):
+        return _sharded(job._replace(fast=False), turns, mesh)
+    with importlib.import_module("jax._src.config").use_shardy_partitioner(False):
+        return _sharded(job, turns, mesh)
 
 
 @compiled
@@ -92,7 +105,7 @@ def _task(job: Job, turns: int, first: Array) -> list[samplers.Sums]:
     """The sums over `turns` chunks, from number `first` on."""
     _, width = chunking(job.model, job.runs)
     each, separate = samplers.group(job.sources, width)
-    key = fast_key(job.key)
+    key = fast_key(job.key) if job.fast else job.key
 
     @jax.jit
     def chunk(number: Array) -> Any:

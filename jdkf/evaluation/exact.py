@@ -9,7 +9,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from jdkf import _inputs, _threads
-from jdkf._compile import compiled
+from jdkf._compile import compiled_briefly
 from jdkf.evaluation import errors
 from jdkf.evaluation.planned import Planned, plan_errors
 from jdkf.filters import checks
@@ -66,7 +66,7 @@ def exact_error(filter: Any, model: Model, steps: int, *, truth: Model | None = 
     return wrap(results)
 
 
-@compiled
+@compiled_briefly
 def propagate(plan: Planned) -> ExactError:
     """Carry the mean of the error system, and a root of its covariance, through a plan."""
     state, fresh, dtype = plan.state_size, plan.noise_size, plan.dtype

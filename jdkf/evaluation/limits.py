@@ -1,5 +1,7 @@
 """What a network allows, and what a filter asks of it."""
 
+from typing import Any
+
 from jaxtyping import Array, Float
 
 from jdkf import _inputs
@@ -9,7 +11,6 @@ from jdkf.filters import checks
 from jdkf.filters.sharing import MeasurementSharingFilter
 from jdkf.model import Model
 from jdkf.network import Network
-from typing import Any
 
 
 def cramer_rao_bound(

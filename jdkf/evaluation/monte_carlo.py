@@ -10,7 +10,7 @@ from jax.sharding import Mesh
 from jaxtyping import Array, Float, PRNGKeyArray
 
 from jdkf import _inputs, _threads
-from jdkf._compile import compiled
+from jdkf._compile import compiled, compiled_briefly
 from jdkf.evaluation import chunks, errors, samplers
 from jdkf.evaluation.errors import ErrorSystem
 from jdkf.evaluation.planned import Planned, plan_errors
@@ -126,7 +126,7 @@ def read_missing(missing: Any, model: Model) -> Array | None:
     return jnp.asarray(missing, jnp.float32)
 
 
-@compiled
+@compiled_briefly
 def summarise(sums: list[samplers.Sums], runs: int) -> list[MonteCarloError]:
     def stderr(mean: Array, mean_square: Array) -> Array:
         variance = jnp.where(jnp.isfinite(mean_square), mean_square - mean**2, jnp.inf)
@@ -135,10 +135,9 @@ def summarise(sums: list[samplers.Sums], runs: int) -> list[MonteCarloError]:
     results = []
     for bias, mse, fourth, overall, nees in jax.tree.map(lambda total: total / runs, sums):
         lost = errors.diverged(mse)
-        per_node = errors.infinite_where(lost, (mse, stderr(mse, fourth), nees, bias))
-        results.append(
-            MonteCarloError(
-                *per_node, errors.infinite_where(lost.any(1), stderr(mse.mean(1), overall))
-            )
+        of_mean = errors.infinite_where(lost.any(1), stderr(mse.mean(1), overall))
+        mse, of_node, nees, bias = errors.infinite_where(
+            lost, (mse, stderr(mse, fourth), nees, bias)
         )
+        results.append(MonteCarloError(mse, of_node, nees, bias, of_mean))
     return results

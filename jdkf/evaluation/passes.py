@@ -17,6 +17,7 @@ from jdkf.model import Model
 LONG_RECORD, LONG_BLOCK = 8192, 128
 # Folding pays while the means are at most this many, and a block's outputs about this many.
 FOLD_MEANS, FOLD_OUTPUTS = 64, 32
+GROUP_RUNS = 128
 
 Result = tuple[Array, Array | None]
 
@@ -66,7 +67,22 @@ class Record(NamedTuple):
 
 
 def separate(record: Record) -> Result:
-    """Plan and apply in one scan, with gains for each run."""
+    """Gains for each run. On a CPU, runs are taken in groups whose matrices stay in the cache."""
+    runs = len(record.ys)
+    if runs <= 2 * GROUP_RUNS or jax.default_backend() != "cpu":
+        return _separate(record)
+    groups = -(-runs // GROUP_RUNS)
+
+    def one(group: Array) -> Result:
+        members = jnp.minimum(group * GROUP_RUNS + jnp.arange(GROUP_RUNS), runs - 1)
+        links = None if record.links is None else record.links[members % len(record.links)]
+        key = None if record.key is None else jax.random.fold_in(record.key, group)
+        return _separate(record._replace(ys=record.ys[members], links=links, key=key))
+
+    return _join(jax.lax.map(one, jnp.arange(groups)), runs)
+
+
+def _separate(record: Record) -> Result:
     runs, steps, _ = record.ys.shape
     record = record._replace(filter=PerRun(record.filter, runs))
 

@@ -13,7 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from jdkf._compile import DENSE_LIMIT_BYTES, compiled
+from jdkf._compile import DENSE_LIMIT_BYTES, compiled_briefly
 from jdkf.evaluation.errors import Errors, ErrorSystem
 from jdkf.evaluation.passes import FOLD_MEANS
 from jdkf.filters.base import AbstractFilter
@@ -59,7 +59,7 @@ def fold_start(system: ErrorSystem) -> tuple[Array, Array]:
 
 
 class Planned(eqx.Module):
-    """A linear system from normal numbers to errors, with the covariances that the filter reports."""
+    """A linear system from normal numbers to errors, and the covariances that are reported."""
 
     reported: Float[Array, "steps nodes state state"] | None
     steps: int = eqx.field(static=True)
@@ -109,7 +109,7 @@ def at(tree: Any, step: Array) -> Any:
     return jax.tree.map(lambda x: jax.lax.dynamic_index_in_dim(x, step, keepdims=False), tree)
 
 
-@compiled
+@compiled_briefly
 def plan_errors(filter_: AbstractFilter, model: Model, truth: Model | None, steps: int) -> Planned:
     system = ErrorSystem.of(filter_, model, truth)
     height = affine.height(system.carry_like())

@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, PRNGKeyArray
 
-from jdkf import _inputs
+from jdkf import _inputs, _threads
 from jdkf._compile import compiled
 from jdkf.estimate import Estimate, unchecked_estimate
 from jdkf.evaluation import passes
@@ -56,7 +56,13 @@ def run(
     links = records.as_links(links, filter, ys.shape[:-1])
     key = checks.key_for(filter, model, key, replayed=links is not None)
     gaps = classify_gaps(ys, has_gaps)
-    estimate = unchecked_estimate(*_run(filter, model, ys, key, links, gaps, bool(covariances)))
+
+    def work(ys: Array) -> tuple[Array, Array | None]:
+        return _run(filter, model, ys, key, links, gaps, bool(covariances))
+
+    divisible = gaps == "separate" and key is None and links is None
+    threads = min(_threads.workers(filter, model), len(ys) // passes.GROUP_RUNS) if divisible else 1
+    estimate = unchecked_estimate(*_threads.over_rows(work, ys, threads))
     checks.require_finite(filter, model, estimate)
     return estimate
 

@@ -52,8 +52,7 @@ class Sums(NamedTuple):
 
 def _reduce(errors: Errors, whitener: Array | None, kept: Array) -> Sums:
     """A product with a vector adds up the runs much faster than `sum` does."""
-    # Without the barrier XLA would compute the errors again for each of their uses.
-    errors = jax.lax.optimization_barrier(errors)
+    errors = small.store(errors)
     square = small.total(errors**2, axis=1)
     nees = None if whitener is None else small.whitened_square(whitener, errors) @ kept
     overall = (small.total(square) / len(square)) ** 2

@@ -95,16 +95,15 @@ def _moments(
 ) -> tuple[Array, Array, Array]:
     """Each node's covariance and bias, and whether they have a limit."""
 
-    def tamed(matrices: Map) -> Map:
+    def tamed(matrices: Map) -> list[Array]:
         # The NaN gains of a node that has diverged must not spread to the others.
-        if matrices.offset is None:
-            matrices = matrices._replace(offset=jnp.zeros_like(matrices.fresh[:, :1]))
+        carried, fresh, offset = matrices
+        offset = jnp.zeros_like(fresh[:, :1]) if offset is None else offset
         huge = small.ceiling(root.dtype)
-        return jax.tree.map(lambda x: jnp.where(jnp.abs(x) < huge, x, huge), matrices)
+        return [jnp.where(jnp.abs(x) < huge, x, huge) for x in (carried, fresh, offset)]
 
     F, G, drift = tamed(to_carry)
     H, J, offset = (F, G, drift) if to_errors is None else tamed(to_errors)
-    assert drift is not None and offset is not None
     offset += H @ start
     sources = (small.saturate(G @ G.T), small.saturate(F @ start + drift - start))
     watch = stationary.Watch(H, (J**2).sum(1), offset, root)

@@ -1,6 +1,6 @@
 """The privacy-preserving average consensus, round by round. Values are `(nodes, state, runs)`."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -38,7 +38,7 @@ class Protocol(NamedTuple):
     ) -> tuple[Values, tuple[Array, Array, Array]]:
         """The last public substates, and every round's two substates and message."""
 
-        def advance(carry: tuple[Values, Values, Values], noise: Values) -> tuple:
+        def advance(carry: tuple[Values, Values, Values], noise: Values) -> tuple[Any, Any]:
             public, private, before = carry
             messages = public + noise - before
             return (*self.round(public, private, messages), noise), (public, private, messages)

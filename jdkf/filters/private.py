@@ -41,7 +41,7 @@ class PrivateFilter(AbstractFilter):
         weights: The weight of a link, in (0, 1]: one number or a symmetric matrix.
         coupling: How strongly the substates mix, in (0, 1). It broadcasts to `(nodes, state)`, and
             a vector with an entry per node is taken as a column.
-        decompose: Whether to keep a private substate. If not, `split_std` and `coupling` are unused.
+        decompose: Whether to keep a private substate. Only then do split and coupling matter.
 
     Example:
         >>> import jax, jdkf

@@ -55,7 +55,7 @@ def pipeline(graph: Graph, rounds: float, latency: int) -> Pipeline:
     most = (int((depths + 1).sum()), graph.num_nodes)
     require_fits("MeasurementSharingFilter", most, np.float32, TOO_LARGE)
     stages: dict[tuple[int | None, bytes], int] = {}
-    reports = []
+    reports: list[Any] = []
     for node, depth in enumerate(depths):
         stage = None
         for lag in range(depth, -1, -1):

@@ -8,7 +8,7 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from jdkf import _inputs
-from jdkf._compile import compiled, require_fits
+from jdkf._compile import compiled_briefly, require_fits
 from jdkf.filters import checks, mixing, settle
 from jdkf.filters.blue import BlueFilter, combine
 from jdkf.filters.nodewise import AbstractNodewiseFilter, Means, NodeObserved
@@ -138,7 +138,7 @@ class WeightedFilter(AbstractNodewiseFilter):
         return None, None
 
 
-@compiled
+@compiled_briefly
 def _blue_limit(blue: BlueFilter, model: Model) -> tuple[Array, Array, Array]:
     (local, exchange), settled, *_ = settle.settle(blue, model)
     gains = jnp.where(settled.all(), model._rows.join(local[..., 0].T), jnp.nan)

@@ -42,7 +42,8 @@ def covariance_intersection(
 
     Example:
         >>> from jdkf import Estimate, fusion
-        >>> fused = fusion.covariance_intersection([Estimate([0, 0], [1, 4]), Estimate([5, 5], [4, 1])])
+        >>> a, b = Estimate([0, 0], [1, 4]), Estimate([5, 5], [4, 1])
+        >>> fused = fusion.covariance_intersection([a, b])
         >>> [f"{x:.2f}" for x in fused.mean]
         ['1.00', '4.00']
     """

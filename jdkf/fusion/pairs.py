@@ -52,7 +52,8 @@ def ellipsoidal_intersection(a: Estimate, b: Estimate) -> Estimate:
 
     Example:
         >>> from jdkf import Estimate, fusion
-        >>> fused = fusion.ellipsoidal_intersection(Estimate([1, 1], [1, 4]), Estimate([5, 5], [4, 1]))
+        >>> a, b = Estimate([1, 1], [1, 4]), Estimate([5, 5], [4, 1])
+        >>> fused = fusion.ellipsoidal_intersection(a, b)
         >>> [f"{x:.2f}" for x in fused.mean]
         ['1.00', '5.00']
     """

@@ -17,7 +17,7 @@ from jdkf.model.blocks import Rows, rows_of
 
 
 class Parts(eqx.Module):
-    """The matrices `H_i`: lists of coordinates if they all are, and otherwise one stacked matrix."""
+    """The matrices `H_i`: lists of coordinates if they all are, or else one stacked matrix."""
 
     sizes: tuple[int, ...] = eqx.field(static=True)
     state_size: int = eqx.field(static=True)

@@ -69,7 +69,7 @@ def _optimal(estimates: list[Estimate], joint: Array, parts: Parts) -> Estimate:
 def best_gain(
     parts: Parts, root: Float[Array, "joined sources"], resolution: float
 ) -> tuple[Float[Array, "state joined"], Float[Array, "state state"]]:
-    """`L` and `L J L'`, for `J = root root'`. A relative variance below `resolution` is rounding."""
+    """`L` and `L J L'`, for `J = root root'`. Relative variances below `resolution` are void."""
     H, variances = parts.stacked(root.dtype), (root**2).sum(1)
     first = _left_inverse(parts, H, jax.lax.stop_gradient(variances))
     contrasts = jnp.eye(len(H), dtype=root.dtype) - H @ first

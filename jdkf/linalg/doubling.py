@@ -53,7 +53,7 @@ def lyapunov(a: Matrices, q: Matrices) -> Matrices:
     """The solution of `x = a x a' + q`, or NaN where `a` is not stable."""
     fixed = jax.lax.stop_gradient(a)
     return jax.lax.custom_linear_solve(
-        lambda x: x - sandwich(a, x),
+        lambda x: x - jnp.einsum("ij...,jk...,lk...->il...", a, x, a),
         q,
         solve=lambda _, y: _series(fixed, y),
         transpose_solve=lambda _, y: _series(transpose(fixed), y),

@@ -53,22 +53,22 @@ def update(root: Matrices, sensors: Sensors) -> Update:
     """Condition a prediction with error covariance `root root'` on the sensors."""
     rows, variances = sensors.rows, sensors.variances
     root = jnp.broadcast_to(root, root.shape[:2] + rows.shape[2:])
-    spread = small.total(sensors.original**2 * small.total(root**2, axis=1), axis=1)
+    spread = small.matvec(sensors.original**2, small.dot(root, root, axis=1))
     floor = (4 * psd.rounding(root)) ** 2 * spread
 
     def absorb(root: Array, index: Any) -> tuple[Array, tuple[Array, Array]]:
-        seen = small.total(rows[index][:, None] * root)
-        signal, noise = small.total(seen**2), variances[index]
+        seen = small.store(small.dot(rows[index][:, None], root))
+        signal, noise = small.dot(seen, seen), variances[index]
         known = (noise == 0) & (signal <= floor[index])
         inverse = small.reciprocal(signal + noise, ~known)
-        gain = small.total(root * seen, axis=1) * inverse
+        gain = small.store(small.matvec(root, seen) * inverse)
         shrink = 1 / (1 + small.safe_sqrt(noise * inverse))
         return root - (shrink * gain)[:, None] * seen, (gain, jnp.where(known, 0, signal + noise))
 
     _, (single_gains, innovation_variances) = small.sweep(absorb, root, len(rows))
 
     def compose(keep: Array, index: Any) -> tuple[Array, Array]:
-        gain = small.matvec(keep, single_gains[index])
+        gain = small.store(small.matvec(keep, single_gains[index]))
         return keep - gain[:, None] * rows[index], gain
 
     keep, gains = small.sweep(compose, small.identity_like(root), len(rows), reverse=True)

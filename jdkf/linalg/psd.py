@@ -35,6 +35,8 @@ def ldl(a: Matrices) -> tuple[Matrices, Pivots]:
     """
     size = a.shape[0]
     floor = rounding(a) * small.diagonal(a)
+    if size > small.UNROLL and small.is_many(a):
+        return _shrinking_ldl(a, floor)
 
     def split(column: Array, index: Any) -> tuple[Array, Array]:
         dead = column[index] <= floor[index]
@@ -49,13 +51,28 @@ def ldl(a: Matrices) -> tuple[Matrices, Pivots]:
     return small.transpose(columns), pivots
 
 
+def _shrinking_ldl(rest: Matrices, floor: Pivots) -> tuple[Matrices, Pivots]:
+    """`ldl` unrolled, so that each elimination works only on the rows and columns that are left."""
+    columns, pivots = [], []
+    for index, least in enumerate(floor):
+        rest = small.store(rest)
+        dead = rest[0, 0] <= least
+        column = small.store(rest[0, 1:] * small.reciprocal(rest[0, 0], ~dead))
+        columns += [jnp.zeros_like(floor[: index + 1]), column]
+        pivots.append(jnp.where(dead, 0, rest[0, 0]))
+        rest = rest[1:, 1:] - column[:, None] * rest[0, 1:]
+    return small.transpose(jnp.concatenate(columns).reshape(len(floor), *floor.shape)), jnp.stack(
+        pivots
+    )
+
+
 def ldl_of_root(root: Matrices) -> tuple[Matrices, Pivots]:
     """`ldl(root root')` by modified Gram-Schmidt, which keeps twice as many digits."""
-    floor = rounding(root) ** 2 * small.total(root**2, axis=1)
+    floor = rounding(root) ** 2 * small.dot(root, root, axis=1)
 
     def project(rest: Array, index: Any) -> tuple[Array, tuple[Array, Array]]:
         row = rest[index]
-        overlaps = small.total(rest * row, axis=1)
+        overlaps = small.store(small.matvec(rest, row))
         dead = overlaps[index] <= floor[index]
         scaled = overlaps * small.reciprocal(overlaps[index], ~dead)
         column = jnp.where(_below(index, scaled), scaled, 0)

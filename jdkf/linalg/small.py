@@ -6,6 +6,7 @@ turn. Past `UNROLL` the same functions fall back to loops and library products.
 """
 
 import functools
+import math
 from collections.abc import Callable, Iterable
 from typing import Any
 
@@ -14,6 +15,10 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 UNROLL = 6
+# Over at least this many matrices, unrolling pays for its compilation up to a larger size.
+MANY, UNROLL_MANY = 128, 24
+# An array with fewer entries than this is not worth a kernel of its own.
+STORE = 256
 
 Matrices = Float[Array, "rows columns *batch"]
 
@@ -40,16 +45,35 @@ def diagonal(a: Matrices) -> Float[Array, "rows *batch"]:
 
 def total(a: Array, axis: int = 0) -> Array:
     """Sum over one axis. A short sum is unrolled, so that it fuses with the work around it."""
-    if not 0 < a.shape[axis] <= 2 * UNROLL:
+    if not _is_short(a, axis):
         return a.sum(axis)
-    return _add(jax.lax.index_in_dim(a, i, axis, False) for i in range(a.shape[axis]))
+    return _add(_slices(a, axis))
+
+
+def dot(a: Array, b: Array, axis: int = 0) -> Array:
+    """`total(a * b, axis)` for arrays of equal rank, without the whole product."""
+    if not _is_short(a, axis):
+        return (a * b).sum(axis)
+    return _add(map(jnp.multiply, _slices(a, axis), _slices(b, axis)))
+
+
+def _is_short(a: Array, axis: int) -> bool:
+    return 0 < a.shape[axis] <= (UNROLL_MANY if a.shape[-1] >= MANY else 2 * UNROLL)
+
+
+def _slices(a: Array, axis: int) -> list[Array]:
+    a = store(a)
+    return [jax.lax.index_in_dim(a, i, axis, False) for i in range(a.shape[axis])]
 
 
 def matmul(a: Matrices, b: Matrices) -> Matrices:
     ndim = max(a.ndim, b.ndim)
     a, b = lift(a, ndim), lift(b, ndim)
     if ndim > 2 and min(a.shape[0], a.shape[1]) <= UNROLL:
-        return total(a[:, :, None] * b[None], axis=1)
+        if not _is_short(b, 0):
+            return dot(a[:, :, None], b[None], axis=1)
+        pairs = zip(_slices(a, 1), _slices(b, 0), strict=True)
+        return _add(column[:, None] * row for column, row in pairs)
     return jnp.einsum("ij...,jk...->ik...", a, b)
 
 
@@ -87,12 +111,13 @@ def _add(terms: Iterable[Array]) -> Array:
 
 def times(a: Matrices, x: Float[Array, "columns runs"]) -> Float[Array, "rows runs"]:
     """`a @ x`, where the runs share `a` or it has a last axis of runs too."""
-    return a @ x if a.ndim == 2 else total(a * x, axis=1)
+    return a @ x if a.ndim == 2 else matvec(a, x)
 
 
 def gram(root: Matrices) -> Matrices:
     """`root root'`, symmetric to the last bit."""
-    product = matmul(root, transpose(root))
+    root = store(root)
+    product = store(matmul(root, transpose(root)))
     return (product + transpose(product)) / 2
 
 
@@ -114,6 +139,30 @@ def safe_sqrt(x: Array) -> Array:
     return jnp.where(x <= 0, 0, jnp.sqrt(jnp.where(x <= 0, 1, x)))
 
 
+def is_many(*matrices: Matrices) -> bool:
+    """Whether these are a large batch of matrices that are small enough to unroll."""
+    batch = math.prod(jnp.broadcast_shapes(*(a.shape[2:] for a in matrices)))
+    return batch >= MANY and len(matrices[0]) <= UNROLL_MANY
+
+
+def store(a: Array) -> Array:
+    """`a`, computed once and kept in memory.
+
+    XLA's CPU compiler works a cheap value out again for each of its uses, and then fails to
+    vectorise the kernel. It ignores an optimisation barrier, but it never repeats a division.
+    """
+    worthwhile = a.size >= STORE and jnp.issubdtype(a.dtype, jnp.floating)
+    return _divide_by_one(a) if worthwhile and jax.default_backend() == "cpu" else a
+
+
+@jax.custom_jvp
+def _divide_by_one(a: Array) -> Array:
+    return a / jnp.where(a == a, 1, a)
+
+
+_divide_by_one.defjvp(lambda primals, tangents: (_divide_by_one(*primals), *tangents))
+
+
 def sweep(
     step: Callable[[Any, Any], tuple[Any, Any]], carry: Any, length: int, *, reverse: bool = False
 ) -> tuple[Any, Any]:
@@ -122,7 +171,7 @@ def sweep(
         return jax.lax.scan(step, carry, jnp.arange(length), reverse=reverse)
     outputs: list[Any] = [None] * length
     for index in reversed(range(length)) if reverse else range(length):
-        carry, outputs[index] = step(carry, index)
+        carry, outputs[index] = step(jax.tree.map(store, carry), index)
     return carry, jax.tree.map(lambda *rows: jnp.stack(rows), *outputs)
 
 

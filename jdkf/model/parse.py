@@ -78,7 +78,7 @@ def sensor_offsets(value: Any, sizes: tuple[int, ...]) -> Any:
     reason = f"the nodes have {meas} rows in all (from C)"
     if not _is_list(value) or len(value) != len(sizes):
         return offset(value, "d", meas, reason)
-    items = [None if item is None else _inputs.as_array(item, "d") for item in value]
+    items: list[Any] = [None if item is None else _inputs.as_array(item, "d") for item in value]
     joined = (meas == len(sizes) and all(np.shape(item) == () for item in items)) or (
         max(sizes) < meas and all(np.shape(item) == (meas,) for item in items)
     )

@@ -79,7 +79,7 @@ class Network(eqx.Module):
 
     @property
     def links(self) -> np.ndarray:
-        """Every directed link `(sender, receiver)`: the edges and, if undirected, their reverses."""
+        """Every directed link `(sender, receiver)`: the edges, then any reverses of them."""
         return self._graph.links
 
     def replace(self, **options: Any) -> "Network":

@@ -27,7 +27,7 @@ PRIOR_WIDTH = 1e6
 UNIDENTIFIED = 1e-4
 # A variance below this share of the prior's is rounding, and would overstate privacy.
 REVEALED = 1e-25
-# Messages are resolved to this fraction of the uncertainty. Below it, rounding would pass for a leak.
+# Messages are resolved to this fraction of the uncertainty. Below it lies only rounding.
 RESOLUTION = 2e-14
 
 
@@ -97,7 +97,7 @@ def require_room(filter_: PrivateFilter, size: int) -> None:
 
 @contextlib.contextmanager
 def double_precision(purpose: str, *arguments: Any) -> Iterator[None]:
-    if not jax.config.jax_enable_x64 and _inputs.is_traced(arguments, jnp.zeros(())):
+    if not _inputs.setting("enable_x64") and _inputs.is_traced(arguments, jnp.zeros(())):
         raise ValueError(
             f"{purpose} needs float64: in float32 rounding hides what the late rounds leak, which "
             f"would overstate privacy. Under jit, vmap or grad it cannot switch by itself. "

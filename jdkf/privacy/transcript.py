@@ -105,7 +105,8 @@ def read_attackers(attackers: Any, network: Network) -> tuple[int, ...]:
         raise ValueError("attackers must list the number of at least one node.")
     for node in nodes[~np.isin(nodes, np.arange(network.num_nodes))][:1]:
         raise ValueError(
-            f"attackers names node {node:g}, but the nodes are numbered 0 to {network.num_nodes - 1}."
+            f"attackers names node {node:g}, but the nodes are numbered "
+            f"0 to {network.num_nodes - 1}."
         )
     return tuple(np.unique(nodes).astype(int).tolist())
 

@@ -76,8 +76,10 @@ def tune(
         start, precise = jax.tree.map(lambda array: array.astype(float), (filter, model))
         tuned, error = _tune(start, precise, attackers, jnp.asarray(required, float), max_steps)
         if not _inputs.is_traced(error) and not np.isfinite(error):
-            raise ValueError("tune needs a start that is stable and gives some privacy. steady_error and "
-"attacker_mse say which fails. Noise that decays fast hides nothing.")
+            raise ValueError(
+                "tune needs a start that is stable and gives some privacy. steady_error and "
+                "attacker_mse say which fails. Noise that decays fast hides nothing."
+            )
         return jax.tree.map(lambda array: array.astype(filter.decay.dtype), tuned)
 
 

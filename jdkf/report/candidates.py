@@ -7,7 +7,6 @@ from typing import Any
 
 from jdkf.design.optimize import optimize
 from jdkf.evaluation import errors
-from jdkf.filters import checks
 from jdkf.filters.base import AbstractFilter
 from jdkf.filters.blue import BlueFilter
 from jdkf.filters.central import CentralFilter

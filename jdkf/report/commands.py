@@ -1,5 +1,6 @@
 """What the commands do. They work in float64, and check where they will write before they start."""
 
+import contextlib
 import json
 import sys
 from pathlib import Path
@@ -8,7 +9,7 @@ import jax
 import rich.console
 import rich.status
 
-from jdkf import _files
+from jdkf import _compile, _files
 from jdkf.design.optimize import optimize
 from jdkf.design.storage import save
 from jdkf.filters.weighted import WeightedFilter
@@ -21,6 +22,8 @@ from jdkf.scenarios.files import load_scenario
 from jdkf.scenarios.scenario import Scenario
 
 PLOT_FORMATS = ("png", "pdf", "svg", "jpg", "jpeg", "eps")
+# Up to this many estimated numbers in all steps, compiling takes far longer than planning.
+BRIEF_WORK = 10_000
 
 
 def compare(
@@ -45,16 +48,18 @@ def compare(
         raise ValueError("The seed must lie between 0 and 2^63 - 1.")
     with jax.enable_x64(True):
         scenario, key = _load(source, latency, segments, steps), jax.random.key(seed)
-        report = compare_filters(
-            scenario.model,
-            scenario.network,
-            key,
-            filters=candidates.special(scenario),
-            steps=scenario.steps,
-            runs=runs,
-            truth=scenario.truth,
-            names=scenario.names,
-        )
+        work = scenario.model.num_nodes * scenario.model.state_size * scenario.steps
+        with _compile.hurried() if work <= BRIEF_WORK else contextlib.nullcontext():
+            report = compare_filters(
+                scenario.model,
+                scenario.network,
+                key,
+                filters=candidates.special(scenario),
+                steps=scenario.steps,
+                runs=runs,
+                truth=scenario.truth,
+                names=scenario.names,
+            )
         _show(json.dumps(report.to_dict(), indent=2) if as_json else str(report))
         if plot is None:
             return
@@ -93,7 +98,8 @@ def design(
     else:
         unfinished = "" if result.converged else f", still falling after {max_steps} steps"
         _show(
-            f"Steady MSE ({loss}): {first:.4g} with fixed-gain BLUE, {last:.4g} optimised{unfinished}."
+            f"Steady MSE ({loss}): {first:.4g} with fixed-gain BLUE, "
+            f"{last:.4g} optimised{unfinished}."
         )
         _show(f"Wrote {style.printable(output)}")
 

@@ -77,7 +77,8 @@ class Comparison:
 
         head, *body = self._table()
         return (
-            f'<div class="tex2jax_ignore mathjax_ignore"><table><caption>{text(self._title())}</caption>'
+            '<div class="tex2jax_ignore mathjax_ignore">'
+            f"<table><caption>{text(self._title())}</caption>"
             f"<thead>{row(head, 'th')}</thead><tbody>{''.join(row(cells, 'td') for cells in body)}"
             f"</tbody></table><p>{'<br>'.join(map(text, self._notes()))}</p></div>"
         )

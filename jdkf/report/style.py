@@ -34,7 +34,8 @@ def printable(text: str) -> str:
 
 def looks(names: Iterable[str]) -> dict[str, dict[str, Any]]:
     """Line properties by name. A known filter keeps its own, and the others take what is left."""
-    names, places = list(names), {}
+    names = list(names)
+    places: dict[str, int] = {}
     for name in names:
         if name in PLACES and PLACES[name] not in places.values():
             places[name] = PLACES[name]

@@ -92,7 +92,7 @@ def privacy_ring() -> Scenario:
         (4,)
     """
     period = 0.1
-    motion = [[1, period], [0, 1]]
+    motion = np.array([[1, period], [0, 1]])
     acceleration = [[period**3 / 3, period**2 / 2], [period**2 / 2, period]]
     model = Model(
         A=np.kron(motion, np.eye(2)),

@@ -7,6 +7,7 @@ import unicodedata
 from collections.abc import Iterable
 from typing import Any
 
+import jax
 import numpy as np
 
 from jdkf import _inputs
@@ -157,4 +158,4 @@ def describe(scenario: Scenario) -> dict[str, Any]:
 
 
 def _blocks(value: NodeBlocks) -> list[Any]:
-    return list(dataclasses.replace(value, stacked=np.asarray(value.stacked)))
+    return list(jax.tree.map(np.asarray, value))

@@ -119,7 +119,7 @@ def write(fields: dict[str, Any]) -> bytes:
     model = {key: fields[key] for key in MODEL_KEYS if not isinstance(fields[key], list)}
     network = {key: fields[key] for key in NETWORK_KEYS if key in fields}
     network["edges"] = [[names[a], names[b]] for a, b in fields["edges"]]
-    tables = [("", {"version": scenario.VERSION, "steps": fields["steps"]})]
+    tables: list[tuple[str, Any]] = [("", {"version": scenario.VERSION, "steps": fields["steps"]})]
     tables += [
         ("[model]", {k: v for k, v in model.items() if k not in "bd" or v.ndim > 1 or v.any()})
     ]

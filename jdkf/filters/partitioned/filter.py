@@ -4,7 +4,6 @@ from typing import Any, ClassVar, NamedTuple, final
 
 import equinox as eqx
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
@@ -49,7 +48,8 @@ class PartitionedFilter(AbstractFilter):
 
     Example:
         >>> import jdkf, numpy as np
-        >>> model = jdkf.Model(A=np.eye(2), Q=[0, 0], C=[[1, 0], [0, 1]], R=[1, 1], x0=[0, 0], P0=[1, 1])
+        >>> eye = np.eye(2)
+        >>> model = jdkf.Model(A=eye, Q=0 * eye, C=list(eye), R=eye, x0=[0, 0], P0=eye)
         >>> jdkf.run(jdkf.PartitionedFilter([[0, 1], [1]]), model, [[2, 4]]).mean.round(4).tolist()
         [[[1.0, 2.0]]]
     """
@@ -191,7 +191,7 @@ class PartitionedFilter(AbstractFilter):
         shape = (copies * rows, rows + model.state_size + model.measurement_size)
         require_fits("The joint covariance of the parts", shape, model.dtype, 'Use fusion="bound".')
 
-    def _read(self, model: Model, ys: Any, at: Any) -> tuple[Array, Model, np.ndarray]:
+    def _read(self, model: Model, ys: Any, at: Any) -> tuple[Array, Model, Any]:
         checks.admit(self, model)
         ys, model = records.as_record(ys, model)
         if ys.ndim != 2:
