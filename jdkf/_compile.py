@@ -44,9 +44,9 @@ _hurried = threading.Event()
 
 def compiled_briefly(function: Callable[P, T]) -> Callable[P, T]:
     """`compiled`, for a program whose compilation far outlasts its run on a small problem."""
-    options = {"xla_backend_optimization_level": 0}
+    options: dict[str, Any] = {"compiler_options": {"xla_backend_optimization_level": 0}}
     usual = compiled(function)
-    quick = eqx.filter_jit(full_precision(function), compiler_options=options)
+    quick = eqx.filter_jit(full_precision(function), **options)
 
     @functools.wraps(function)
     def either(*args: P.args, **kwargs: P.kwargs) -> T:

@@ -107,8 +107,10 @@ def require_format(fields: dict[str, Any], kind: str, newest: int) -> None:
     )
     if found != [kind]:
         raise ValueError(f"Its format is {found}, and not {kind!r}.")
-    if len(version) != 1 or version[0] not in range(1, newest + 1):
+    if len(version) != 1 or isinstance(version[0], str):
+        raise ValueError(f"version must be one number, without quotes, not {version}.")
+    if version[0] not in range(1, newest + 1):
         raise ValueError(
-            f"Its format version is {', '.join(map(repr, version))}, but this release reads up to "
+            f"Its format version is {version[0]}, but this release reads up to "
             f"version {newest}. Upgrade jdkf."
         )

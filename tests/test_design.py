@@ -49,15 +49,19 @@ def test_vmap_over_models_finds_each_kalman_gain():
     assert converged.all()
 
 
-def test_the_worst_node_and_a_wild_optimiser():
+def test_the_worst_node_gains_what_the_mean_loses():
+    model, network = jdkf.load_scenario("path").model, jdkf.Network.path(9, latency=1)
+    start = jdkf.WeightedFilter.from_blue(model, network)
+    designs = [jdkf.optimize(start, model, loss=loss) for loss in ("worst", "mean")]
+    worst, mean = jdkf.steady_error([design.filter for design in designs], model)
+    assert float(designs[0].history[-1]) == pytest.approx(float(worst.mse.max()))
+    assert worst.mse.max() < 0.99 * mean.mse.max()
+    assert worst.mse.mean() > mean.mse.mean()
+
+
+def test_a_wild_optimiser_does_no_harm():
     model, network = random_model(1, (1, 1, 0)), jdkf.Network.path(3)
     start = random_weighted(network, model)
-    worst = jdkf.optimize(start, model, loss="worst", max_steps=40)
-    assert jdkf.steady_error(worst.filter, model).mse.max() == pytest.approx(
-        float(worst.history[-1])
-    )
-    for_the_mean = jdkf.optimize(start, model, max_steps=40).filter
-    assert worst.history[-1] < jdkf.steady_error(for_the_mean, model).mse.max() < worst.history[0]
     wild = jdkf.optimize(
         start, model, loss=lambda e: e.mse[2], optimizer=optax.adam(30.0), max_steps=20
     )
@@ -68,6 +72,7 @@ def test_the_worst_node_and_a_wild_optimiser():
         jdkf.optimize(jax.tree.map(lambda x: 50 * x, start), model, loss="worst", max_steps=40)
 
 
+@pytest.mark.slow
 def test_consensus_weights_reach_scipys_optimum():
     model, network = jdkf.Model(A=0.9, Q=1, C=[1, 1], R=[1, 4], x0=0, P0=1), jdkf.Network.path(2)
 

@@ -116,6 +116,7 @@ def test_a_large_batch_with_shared_gaps(name):
     np.testing.assert_allclose(batch.mean[7], expected, atol=1e-7)
 
 
+@pytest.mark.slow
 def test_a_large_batch_with_gaps_of_its_own():
     """Enough runs and sensors for the groups, the threads and the unrolled factorisation."""
     model = random_model(0, (4, 3))

@@ -173,6 +173,7 @@ def test_ellipsoidal_intersection_follows_its_formula():
 
 
 @pytest.mark.parametrize("name", RULES)
+@pytest.mark.slow
 def test_gradients_pass_through_a_vmapped_rule(name):
     """The second problem has repeated eigenvalues, and its best weight is on the boundary."""
     covs = np.array([[[[2, 1], [1, 1]], np.eye(2)], [[[1, -0.5], [-0.5, 3]], 2 * np.eye(2)]])

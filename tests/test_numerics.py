@@ -108,6 +108,7 @@ def test_float32_refuses_a_prior_that_it_cannot_resolve():
 
 @pytest.mark.float32
 @pytest.mark.parametrize("name", [name for name in ALL if name != "weighted"])
+@pytest.mark.slow
 def test_covariances_stay_sound_over_100000_float32_steps(name):
     """Scattered gaps keep the gains moving, and one sensor falls silent for 1,000 steps."""
     model = jdkf.Model(**BASE | {"A": [[0.999, 0.5], [0, 0.99]], "Q": [1e-6, 1e-3]})
@@ -122,6 +123,7 @@ def test_covariances_stay_sound_over_100000_float32_steps(name):
 
 
 @pytest.mark.float32
+@pytest.mark.slow
 def test_a_constant_velocity_target_over_10000_float32_steps():
     model = jdkf.Model(
         **BASE | {"A": [[1, 1], [0, 1]], "Q": [[1 / 3, 1 / 2], [1 / 2, 1]], "x0": [0, 100]}

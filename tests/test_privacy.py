@@ -67,10 +67,33 @@ def test_accuracy_survives_noise_that_decays_by_fifty_orders(decay):
     )
 
 
-def test_rounds_with_vanishing_noise_leak_nothing_more():
-    late, later = (privacy.attacker_mse(ring(), [4], rounds=rounds) for rounds in (300, 2000))
-    np.testing.assert_allclose(later, late, rtol=1e-7)
-    assert late[:4].min() > 0.3
+def condition_in_many_digits(rounds):
+    """The ring with decomposition, by updating a covariance in 150 digits."""
+    D = decimal.Decimal
+
+    def advance(rows):
+        secret, public, private, before, noise = np.split(rows, 5)
+        sent, flow = public + noise - before, coupling * (private - public)
+        heard = D("0.1875") * (np.roll(sent, 1, 0) + np.roll(sent, -1, 0) - 2 * public)
+        return np.vstack([secret, public + heard + flow, private - flow, noise, 0 * noise])
+
+    with decimal.localcontext(prec=150):
+        coupling = np.array([[D(str(u)) / 4] for u in COUPLING])
+        secret, public, private, before, noise = np.split(np.eye(25, dtype=int).astype(object), 5)
+        root = np.vstack([(secret + public + private) * D(10) ** 20, (public - private) * D(10)])
+        P, sent = root.T @ root, public + noise - before
+        for k in range(rounds):
+            P[range(20, 25), range(20, 25)] = D("0.9") ** (2 * k)
+            for row in [sent[0], sent[3], noise[4], *([] if k else [public[4], private[4]])]:
+                seen = P @ row
+                P = P - np.outer(seen, seen / (row @ seen))
+            P = advance(advance(P).T)
+        return P.diagonal()[:4].astype(float)
+
+
+def test_accuracy_survives_many_rounds():
+    mse = privacy.attacker_mse(ring(), [4], rounds=500)
+    np.testing.assert_allclose(mse[:4, 0], condition_in_many_digits(500), rtol=1e-5)
 
 
 def test_the_real_attack_has_the_promised_error():
@@ -155,6 +178,7 @@ def test_noise_is_never_reused():
         jdkf.run(filter_, model, ys)
 
 
+@pytest.mark.slow
 def test_the_tuner_gives_the_required_privacy_for_less_error():
     model = jdkf.Model(A=0.9, Q=1, C=[1, 1, 1], R=[1, 1, 1], x0=0, P0=1)
     start = jdkf.PrivateFilter(jdkf.Network.ring(3), noise_std=1, rounds=8)

@@ -84,6 +84,8 @@ def test_an_accent_typed_in_two_ways_is_one_name(tmp_path):
         ("latency = 1", "latency = true", "must not hold true or false"),
         ("latency = 1", "latency = ", "not valid TOML"),
         ("version = 1", "version = 2", "Upgrade jdkf"),
+        ("version = 1", 'version = "1"', "without quotes"),
+        ("steps = ", "steps =\xa0", "no-break space"),
         ("x0 = [", "x0 = " + "[" * 5000, "nested too deeply|not valid TOML"),
     ],
     ids=lambda text: text[:12],

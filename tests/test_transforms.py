@@ -81,12 +81,14 @@ def total(function):
 
 
 @pytest.mark.parametrize("name", EVALUATORS)
+@pytest.mark.slow
 def test_gradients_under_jit_and_vmap(name):
     models = jax.tree.map(lambda *x: jnp.stack(x), random_model(0, SIZES), random_model(1, SIZES))
     check_gradient(lambda m: jax.vmap(total(EVALUATORS[name]))(m) @ jnp.array([1.0, 2.0]), models)
 
 
 @pytest.mark.parametrize("name", [*EVALUATORS, *OTHERS, *SEARCHES])
+@pytest.mark.slow
 def test_everything_exports_for_cuda_at_full_precision(name):
     function = total((EVALUATORS | OTHERS | SEARCHES)[name])
     function = function if name in SEARCHES else jax.value_and_grad(function)

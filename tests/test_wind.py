@@ -37,6 +37,7 @@ def test_every_filter_on_the_whole_record(wind_folder, tolerance):
         np.testing.assert_allclose(distance, expected[key], rtol=tolerance)
 
 
+@pytest.mark.slow
 def test_a_long_record_and_its_gradient_against_statsmodels():
     """Long enough for the gains to be frozen between gaps."""
     fields = {

@@ -45,7 +45,11 @@ def chunking(model: Model, runs: int) -> tuple[int, int]:
     """The number of chunks and the runs in each. They depend on neither filters nor devices."""
     numbers = CHUNK_NUMBERS.get(jax.default_backend(), ACCELERATOR_CHUNK_NUMBERS)
     most = max(numbers // noise.size(model) // 32 * 32, 32)
-    return -(-runs // most), min(most, runs)
+    if runs <= most:
+        return 1, runs
+    # An even number of chunks, each a whole number of vectors wide, wastes little on two threads.
+    chunks = 2 * -(-runs // (2 * most))
+    return chunks, 8 * -(-runs // (8 * chunks))
 
 
 def fast_key(key: PRNGKeyArray) -> PRNGKeyArray:

@@ -74,7 +74,7 @@ def plot_privacy(scenario: Scenario, variances: Any = None, *, ax: Any = None) -
     looks, lines, leaks = style.looks(results), {}, {}
     honest = [i for i in np.argsort(results["PP-DKF"][1][0]) if i not in scenario.attackers]
     for name, (mse, hidden) in results.items():
-        (lines[name],) = accuracy.loglog(variances, mse, **looks[name])
+        (lines[name],) = accuracy.semilogx(variances, mse, **looks[name])
         for node, fill in {honest[0]: "none", honest[-1]: looks[name]["color"]}.items():
             if name != "DKF":
                 look = looks[name] | {"markerfacecolor": fill}

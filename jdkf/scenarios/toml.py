@@ -38,7 +38,8 @@ def read(content: bytes) -> dict[str, Any]:
         document = tomllib.loads(decode(content))
         _refuse_booleans(document, "")
     except tomllib.TOMLDecodeError as error:
-        raise ValueError(f"It is not valid TOML: {error}.") from None
+        hint = " It holds a no-break space; use a plain one." * ("\xa0" in decode(content))
+        raise ValueError(f"It is not valid TOML: {error}.{hint}") from None
     except RecursionError:
         raise ValueError("Its brackets are nested too deeply.") from None
     _files.require_format(document, scenario.FORMAT, scenario.VERSION)
