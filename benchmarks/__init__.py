@@ -1,0 +1,1 @@
+"""Times jdkf beside its peers. Run `python -m benchmarks --help`."""

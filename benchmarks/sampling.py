@@ -1,0 +1,142 @@
+"""Contenders in Monte Carlo. Each answers with mean errors over the second half of the steps."""
+
+import json
+import subprocess
+import sys
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+import jdkf
+from benchmarks import textbook
+from benchmarks.harness import Work
+from jdkf import _threads
+from jdkf.evaluation import chunks
+
+STEPS, RUNS = 100, 10_000
+KEY = jax.random.key(0)
+MODEL, PATH = jdkf.load_scenario("path").model, jdkf.Network.path(9)
+
+
+def levels(errors):
+    return [np.asarray(getattr(e, "mse", e))[STEPS // 2 : STEPS].mean() for e in errors]
+
+
+def six_filters():
+    networked = (
+        jdkf.ConsensusFilter,
+        jdkf.IntersectionFilter,
+        jdkf.MeasurementSharingFilter,
+        jdkf.BlueFilter,
+    )
+    return [jdkf.CentralFilter(), jdkf.LocalFilter(), *(kind(PATH) for kind in networked)]
+
+
+def six(runs=RUNS, steps=STEPS):
+    filters, runs, steps = six_filters(), int(runs), int(steps)
+    repeats = {RUNS * STEPS: 9, 10 * RUNS * STEPS: 2}.get(runs * steps, 0)
+    return Work(lambda: jdkf.monte_carlo(filters, MODEL, steps, runs, KEY), levels, repeats=repeats)
+
+
+def dynamax_parameters(model):
+    from dynamax.linear_gaussian_ssm.inference import make_lgssm_params
+
+    A, Q = model.A, model.Q
+    return make_lgssm_params(A @ model.x0, A @ model.P0 @ A.T + Q, A, Q, model.C.stacked, model.R)
+
+
+def dynamax():
+    from dynamax.linear_gaussian_ssm.inference import lgssm_filter, lgssm_joint_sample
+
+    parameters = dynamax_parameters(MODEL)
+
+    def one(key):
+        states, ys = lgssm_joint_sample(parameters, key, STEPS)
+        return ((lgssm_filter(parameters, ys).filtered_means - states) ** 2).sum(-1)
+
+    call = jax.jit(lambda key: [jax.vmap(one)(jax.random.split(key, RUNS)).mean(0)])
+    return Work(lambda: call(KEY), levels, repeats=9)
+
+
+def textbook_vmap():
+    m = textbook.plain(MODEL, PATH, jnp)
+    calls = [textbook.vmapped(m, [make(m)], STEPS, RUNS) for make in textbook.SIX.values()]
+    return Work(lambda: [call(KEY)[0] for call in calls], levels, repeats=1)
+
+
+def numpy_loop():
+    m = textbook.plain(MODEL, PATH, np)
+    filters = [make(m) for make in textbook.SIX.values()]
+    return Work(lambda: textbook.looped(m, filters, STEPS, 40), levels, RUNS / 40, repeats=0)
+
+
+def _in_chunks(step, start):
+    """Repeat a step as often as Monte Carlo does, in the same chunks and on the same threads."""
+    count, width = chunks.chunking(MODEL, RUNS)
+    threads = _threads.workers()
+    length = -(-count // threads) * STEPS
+
+    @jax.jit
+    def call(key):
+        return jax.lax.scan(
+            lambda c, k: (step(c, k), None), start(width), jax.random.split(key, length)
+        )[0]
+
+    key = chunks.fast_key(KEY)
+    return lambda: list(_threads.concurrently(call, [key] * threads, threads))
+
+
+def floor():
+    """The normal numbers and then the matrix products of the six filters, with nothing else."""
+    shapes = [(4, 27, 27), (108, 21), (3, 3), (3, 21), (21, 21), (72, 21)]
+    matrices = [0.01 * jax.random.normal(KEY, shape) for shape in shapes]
+
+    def products(carry, _):
+        F, G, central, noise, colour, sharing = matrices
+        four, one, z, *_ = carry
+        return F @ four, central @ one, colour @ z, G @ z, noise @ z, sharing @ z
+
+    def ones(width):
+        return tuple(
+            jnp.ones((*shape, width)) for shape in [(4, 27), (3,), (21,), (108,), (3,), (72,)]
+        )
+
+    numbers = _in_chunks(
+        lambda c, k: c + jax.random.normal(k, c.shape), lambda w: jnp.zeros((21, w))
+    )
+    multiply = _in_chunks(products, ones)
+    return Work(lambda: (numbers(), multiply()), lambda _: [], repeats=9)
+
+
+def lossy():
+    filters = [jdkf.ConsensusFilter(PATH.replace(loss=0.2))]
+    return Work(lambda: jdkf.monte_carlo(filters, MODEL, STEPS, RUNS, KEY), levels, repeats=2)
+
+
+def lossy_textbook():
+    m = textbook.plain(MODEL, PATH, jnp)
+    call = textbook.vmapped(m, [textbook.consensus(m, 0.2)], STEPS, RUNS // 10)
+    return Work(lambda: call(KEY), levels, 10, repeats=1)
+
+
+def private():
+    ring = jdkf.load_scenario("privacy")
+    filters = [jdkf.PrivateFilter(ring.network, noise_std=1)]
+    return Work(lambda: jdkf.monte_carlo(filters, ring.model, STEPS, RUNS, KEY), levels)
+
+
+def private_textbook():
+    ring = jdkf.load_scenario("privacy")
+    m = textbook.plain(ring.model, ring.network, jnp)
+    call = textbook.vmapped(m, [textbook.private(m, 1.0, 10.0)], STEPS, RUNS // 10)
+    return Work(lambda: call(KEY), levels, 10, repeats=1)
+
+
+def command():
+    def answer(done):
+        rows = {row["name"]: row for row in json.loads(done.stdout)["filters"]}
+        return rows["central"]["mean_mse"]
+
+    words = [sys.executable, "-m", "jdkf", "compare", "--json"]
+    return Work(lambda: subprocess.run(words, capture_output=True, check=True), answer, repeats=0)
