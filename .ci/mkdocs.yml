@@ -25,6 +25,7 @@ plugins:
   - mkdocstrings:
       handlers:
         python:
+          paths: [".."]
           options:
             filters: ["!^_"]
             merge_init_into_class: true

@@ -237,25 +237,26 @@ def setting():
     )
 
 
+def write(heading, description, lines):
+    """Put these rows into this run's table, and keep the table's others."""
+    page = PAGE.read_text()
+    old = re.search(rf"(?ms)^{re.escape(heading)}\n.*?(?=^#)|(?=^## Where the time goes)", page)
+    cells = {text: text.split(" | ") for text in [*old[0].splitlines(), *lines] if " | " in text}
+    known = {(parts[0][2:], parts[2]): text for text, parts in cells.items()}
+    rows = [known[key] for row in ROWS if (key := (row.work, row.peer_name)) in known]
+    head = ["| Work | jdkf | Peer | Its figures | jdkf is | Target |", "|---|---|---|---|---|---|"]
+    section = "\n".join([heading, "", description, "", *head, *rows, "", ""])
+    PAGE.write_text(page[: old.start()] + section + page[old.end() :])
+
+
 def main():
     parser = argparse.ArgumentParser("python -m benchmarks", description=__doc__)
-    parser.add_argument(
-        "words", nargs="*", help="run only the rows that hold one of these, and write nothing"
-    )
-    words, lines = parser.parse_args().words, []
-    for row in ROWS:
-        if not words or any(word in f"{row.work} {row.ours} {row.peer}" for word in words):
-            lines.append(line(row))
-            print(lines[-1], flush=True)
-    if not words:
-        heading, description = setting()
-        head = [
-            "| Work | jdkf | Peer | Its figures | jdkf is | Target |",
-            "|---|---|---|---|---|---|",
-        ]
-        section = "\n".join([heading, "", description, "", *head, *lines, "", ""])
-        pattern = rf"(?ms)^{re.escape(heading)}\n.*?(?=^#)|(?=^## Where the time goes)"
-        PAGE.write_text(re.sub(pattern, lambda _: section, PAGE.read_text(), count=1))
+    parser.add_argument("rows", nargs="*", type=int, help="only these rows, counted from 0")
+    chosen, about = parser.parse_args().rows or range(len(ROWS)), setting()
+    for number in chosen:
+        text = line(ROWS[number])
+        print(text, flush=True)
+        write(*about, [text])
 
 
 main()

@@ -59,6 +59,12 @@ def test_the_worst_node_gains_what_the_mean_loses():
     assert worst.mse.mean() > mean.mse.mean()
 
 
+def test_gains_without_a_limit_are_refused():
+    blind = jdkf.Model(A=1, Q=1, C=[1, None], R=1, x0=0, P0=1)
+    with pytest.raises(ValueError, match=r"no limit in 300 steps at nodes \[1\]"):
+        jdkf.WeightedFilter.from_blue(blind, jdkf.Network(2, []), max_steps=300)
+
+
 def test_a_wild_optimiser_does_no_harm():
     model, network = random_model(1, (1, 1, 0)), jdkf.Network.path(3)
     start = random_weighted(network, model)

@@ -81,6 +81,11 @@ def test_a_mismatched_model_against_the_impulse_response():
     np.testing.assert_allclose(sampled.bias, exact.bias, atol=0.2)
 
 
+def test_reports_of_the_wrong_shape_are_refused():
+    with pytest.raises(ValueError, match=r"shape \(nodes, state, runs\)"):
+        jdkf.exact_error(Shrinker(), random_model(0), 2)
+
+
 def test_a_users_own_biased_filter():
     model = jdkf.Model(A=0.5, Q=3, C=[1], R=2, x0=4, P0=4, b=2)
     expected = (4 + 2) / 4 + (4 / 2) ** 2

@@ -81,3 +81,21 @@ def test_parts_must_fit_the_model(parts, message):
     model = random_model(3, (1, 1), state=3, C=[[1, 2, 0], [0, 0, 1]])
     with pytest.raises(ValueError, match=message):
         jdkf.run(jdkf.PartitionedFilter(parts), model, np.zeros((1, 2)))
+
+
+@pytest.mark.slow
+def test_the_error_has_a_limit_although_the_rod_wanders():
+    rod = jdkf.scenarios.rod(6, sensors=3)
+    filter_ = jdkf.PartitionedFilter(rod.parts, fusion="bound")
+    steady = jdkf.steady_error(filter_, rod.model, truth=rod.truth)
+    exact = jdkf.exact_error(filter_, rod.model, 400, truth=rod.truth)
+    assert steady.converged
+    np.testing.assert_allclose(steady.mse, exact.mse[-1], rtol=1e-7)
+
+
+@pytest.mark.slow
+def test_records_with_gaps_of_their_own():
+    rod = jdkf.scenarios.rod(4, sensors=2)
+    filter_, ys = jdkf.PartitionedFilter(rod.parts), random_record(0, rod.model, 2, 4, gaps=0.4)
+    batch, single = jdkf.run(filter_, rod.model, ys), filter_.fuse(rod.model, ys[1])
+    oracles.assert_matches(single, (batch.mean[1, -1], batch.cov[1, -1]), 1e-7)

@@ -65,6 +65,7 @@ def test_accuracy_survives_noise_that_decays_by_fifty_orders(decay):
     np.testing.assert_allclose(
         mse[:4, 0], regress_in_many_digits(decay, 40)[:4], rtol=1e-6, atol=1e-13
     )
+    assert (mse.max() < 1e-4) == (decay != "0.9")
 
 
 def condition_in_many_digits(rounds):

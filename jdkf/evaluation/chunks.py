@@ -44,12 +44,9 @@ class Job(NamedTuple):
 def chunking(model: Model, runs: int) -> tuple[int, int]:
     """The number of chunks and the runs in each. They depend on neither filters nor devices."""
     numbers = CHUNK_NUMBERS.get(jax.default_backend(), ACCELERATOR_CHUNK_NUMBERS)
+    # A width that is not a multiple of 32 leaves a slow remainder in every vectorised loop.
     most = max(numbers // noise.size(model) // 32 * 32, 32)
-    if runs <= most:
-        return 1, runs
-    # An even number of chunks, each a whole number of vectors wide, wastes little on two threads.
-    chunks = 2 * -(-runs // (2 * most))
-    return chunks, 8 * -(-runs // (8 * chunks))
+    return -(-runs // most), min(most, runs)
 
 
 def fast_key(key: PRNGKeyArray) -> PRNGKeyArray:

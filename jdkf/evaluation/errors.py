@@ -10,6 +10,7 @@ unstable `A`. The true state is carried only if a mismatch or a biased filter ma
 from collections.abc import Callable, Mapping
 from typing import Any
 
+import chex
 import equinox as eqx
 import jax
 import jax.numpy as jnp
@@ -86,6 +87,12 @@ class ErrorSystem(eqx.Module):
             x = true.A @ x + true.b[:, None] + q
             y += (true.C.stacked - frame * now.C.stacked) @ x + (true.d - now.d)[:, None]
         means, errors = self.filter.apply(now, gains, means, b, jnp.where(observed, y, 0), injected)
+        chex.assert_shape(
+            errors,
+            (None, now.state_size, normals.shape[1]),
+            custom_message="apply must report an array of shape (nodes, state, runs).",
+            exception_type=ValueError,
+        )
         return (means, x), errors - (1 - self.frame) * x if self.tracks_state else errors
 
 

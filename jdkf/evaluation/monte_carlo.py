@@ -54,7 +54,7 @@ def monte_carlo(
     """Estimate errors by simulation. Memory does not grow with `runs`.
 
     All filters see the same noise, so their differences are far more accurate than their
-    standard errors. The same key gives the same result, whichever filters are run together.
+    standard errors. The same key gives the same runs, whichever filters take part.
 
     Args:
         filter: A filter, or a dict or list of them.

@@ -61,22 +61,24 @@ class WeightedFilter(AbstractNodewiseFilter):
         self._link_weights = jnp.asarray(read(weights, network._graph, stacked.shape[1]), dtype)
 
     @classmethod
-    def from_blue(cls, model: Model, network: Network) -> "WeightedFilter":
+    def from_blue(
+        cls, model: Model, network: Network, *, max_steps: int = settle.MOST_STEPS
+    ) -> "WeightedFilter":
         """The filter whose gains and weights are the limit of `BlueFilter`'s.
 
-        It is designed as if no link failed, and then runs on `network` as given. If there is no
-        limit this raises a `ValueError`; under a trace the gains are NaN instead.
+        It is designed as if no link failed, and then runs on `network` as given. If the gains have
+        not settled within `max_steps` this raises a `ValueError`; under a trace they are NaN.
         """
         checks.require_same_nodes(model, network)
         settle.require_constant(model, "from_blue")
         blue = BlueFilter(network.replace(loss=None))
         checks.admit(blue, model)
-        gains, weights, settled = _blue_limit(blue, model)
+        gains, weights, settled = _blue_limit(blue, model, _inputs.as_count(max_steps, "max_steps"))
         if not _inputs.is_traced(settled) and not settled.all():
             raise ValueError(
-                f"BlueFilter's gains have no limit at nodes {np.flatnonzero(~settled).tolist()}. "
-                "A mode of A that does not decay is seen by no sensor that reaches them, or gets "
-                "no process noise."
+                f"BlueFilter's gains reach no limit in {max_steps:,} steps at nodes "
+                f"{np.flatnonzero(~np.asarray(settled)).tolist()}. A mode of A that does not decay "
+                "is seen by no sensor that reaches them, or gets no process noise."
             )
         return cls._from_arrays(network, NodeBlocks(gains, model.sizes), weights)
 
@@ -139,8 +141,8 @@ class WeightedFilter(AbstractNodewiseFilter):
 
 
 @compiled_briefly
-def _blue_limit(blue: BlueFilter, model: Model) -> tuple[Array, Array, Array]:
-    (local, exchange), settled, *_ = settle.settle(blue, model)
+def _blue_limit(blue: BlueFilter, model: Model, max_steps: int) -> tuple[Array, Array, Array]:
+    (local, exchange), settled, *_ = settle.settle(blue, model, max_steps)
     gains = jnp.where(settled.all(), model._rows.join(local[..., 0].T), jnp.nan)
     return gains, jnp.moveaxis(exchange[..., 0], -1, 0), settled
 

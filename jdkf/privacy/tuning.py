@@ -14,7 +14,7 @@ from jdkf.evaluation import steady
 from jdkf.filters.private import PrivateFilter
 from jdkf.linalg.descent import descend, smooth_max
 from jdkf.model import Model
-from jdkf.privacy.attack import double_precision, leak, require_room
+from jdkf.privacy.inference import double_precision, leak, require_room
 from jdkf.privacy.transcript import exposed, read_attackers, require_private
 
 # Weights and couplings stay this far inside (0, 1), and the split within this ratio of the noise.

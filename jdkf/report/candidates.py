@@ -22,12 +22,16 @@ from jdkf.network import Network
 from jdkf.scenarios.scenario import Scenario
 
 Makers = dict[str, Callable[[], AbstractFilter]]
+# A comparison skips the fixed-gain filters rather than wait longer than this for gains to settle.
+PATIENCE = 5000
 
 
 def defaults(model: Model, network: Network) -> Makers:
     """The slowest to compile come first, so that the others fill the remaining cores."""
     lock, reliable = threading.Lock(), network.replace(loss=None)
-    from_blue = functools.cache(lambda: WeightedFilter.from_blue(model, reliable))
+    from_blue = functools.cache(
+        lambda: WeightedFilter.from_blue(model, reliable, max_steps=PATIENCE)
+    )
 
     def weighted(tuned: bool) -> WeightedFilter:
         with lock:

@@ -8,7 +8,7 @@ import numpy as np
 
 from jdkf import _inputs
 from jdkf.evaluation.exact import exact_error
-from jdkf.privacy.attack import attacker_mse, double_precision
+from jdkf.privacy.inference import attacker_mse, double_precision
 from jdkf.report import candidates, style
 from jdkf.scenarios.scenario import Scenario
 
