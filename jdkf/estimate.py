@@ -16,7 +16,7 @@ class Estimate(eqx.Module):
         cov: The covariance that the estimator reports for its error, `(..., state, state)`, or
             `None` if it reports none. A single estimate also takes a vector of variances.
 
-    Example:
+    Examples:
         >>> import jdkf
         >>> jdkf.Estimate([1, 2], [4, 9]).cov.tolist()
         [[4.0, 0.0], [0.0, 9.0]]

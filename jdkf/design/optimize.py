@@ -59,7 +59,7 @@ def optimize(
         max_steps: The most steps to take.
         truth: The model that really generates the data, if it differs.
 
-    Example:
+    Examples:
         >>> import jdkf
         >>> model = jdkf.Model(A=1, Q=1, C=[1], R=2, x0=0, P0=1)
         >>> start = jdkf.WeightedFilter(jdkf.Network.path(1), gains=[0.9], weights={})

@@ -22,7 +22,7 @@ def save(path: str | os.PathLike[str], filter: AbstractFilter) -> None:
         path: The file to write, under exactly this name.
         filter: The filter, such as the `filter` of what `optimize` returns.
 
-    Example:
+    Examples:
         >>> import jdkf, pathlib, tempfile
         >>> with tempfile.TemporaryDirectory() as folder:
         ...     path = pathlib.Path(folder) / "design.npz"
@@ -66,7 +66,7 @@ def load(path: str | os.PathLike[str]) -> WeightedFilter | ConsensusFilter:
     Args:
         path: The file.
 
-    Example:
+    Examples:
         >>> import jdkf
         >>> jdkf.load("no such file.npz")
         Traceback (most recent call last):

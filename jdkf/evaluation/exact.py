@@ -43,7 +43,7 @@ def exact_error(filter: Any, model: Model, steps: int, *, truth: Model | None = 
     Returns:
         An `ExactError`, or the same container of them.
 
-    Example:
+    Examples:
         >>> import jdkf
         >>> model = jdkf.Model(A=1, Q=0, C=[1], R=1, x0=0, P0=1)
         >>> print(f"{jdkf.exact_error(jdkf.CentralFilter(), model, steps=3).mse[-1, 0]:.4f}")

@@ -29,7 +29,7 @@ def log_likelihood(model: Model, ys: Any, *, has_gaps: bool = True) -> Float[Arr
     Returns:
         One number, or one per run.
 
-    Example:
+    Examples:
         >>> import jdkf
         >>> model = jdkf.Model(A=0, Q=0.5, C=[1], R=0.5, x0=0, P0=1)
         >>> print(f"{jdkf.log_likelihood(model, [0.0]):.4f}")

@@ -27,7 +27,7 @@ def cramer_rao_bound(
         steps: The number of steps.
         rounds: The exchanges per step, or `math.inf`.
 
-    Example:
+    Examples:
         >>> import jdkf
         >>> model = jdkf.Model(A=1, Q=0, C=[1, None], R=1, x0=0, P0=1)
         >>> bound = jdkf.cramer_rao_bound(model, jdkf.Network.path(2, latency=1), steps=2)
@@ -55,7 +55,7 @@ def bandwidth(filter: Any, model: Model) -> Any:
     Returns:
         A dict from `(sender, receiver)` to a count, or the same container of them.
 
-    Example:
+    Examples:
         >>> import jdkf
         >>> model = jdkf.Model(A=1, Q=1, C=[1, 1], R=[1, 1], x0=0, P0=1)
         >>> jdkf.bandwidth(jdkf.ConsensusFilter(jdkf.Network.path(2), rounds=3), model)

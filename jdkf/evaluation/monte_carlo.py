@@ -70,7 +70,7 @@ def monte_carlo(
     Returns:
         A `MonteCarloError`, or the same container of them.
 
-    Example:
+    Examples:
         >>> import jax, jdkf
         >>> model = jdkf.Model(A=1, Q=0, C=[1], R=1, x0=0, P0=1)
         >>> result = jdkf.monte_carlo(jdkf.CentralFilter(), model, 3, 10_000, jax.random.key(0))

@@ -44,7 +44,7 @@ def run(
     Returns:
         An estimate with `mean` of shape `([runs,] steps, nodes, state)`.
 
-    Example:
+    Examples:
         >>> import jdkf
         >>> model = jdkf.Model(A=1, Q=0, C=[1], R=1, x0=0, P0=1)
         >>> estimate = jdkf.run(jdkf.CentralFilter(), model, [2, float("nan"), 4])

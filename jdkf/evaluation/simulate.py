@@ -25,7 +25,7 @@ def simulate(
     Returns:
         The states `(steps, state)` and the joined measurements `(steps, meas)`.
 
-    Example:
+    Examples:
         >>> import jax, jdkf
         >>> model = jdkf.Model(A=0.9, Q=1, C=[1, 2], R=[1, 1], x0=0, P0=1)
         >>> [array.shape for array in jdkf.simulate(model, steps=5, key=jax.random.key(0))]

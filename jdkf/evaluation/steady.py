@@ -49,7 +49,7 @@ def steady_error(
     Returns:
         A `SteadyError`, or the same container of them.
 
-    Example:
+    Examples:
         >>> import jdkf
         >>> model = jdkf.Model(A=2, Q=1, C=[1, None], R=1, x0=0, P0=1)
         >>> [f"{mse:.3f}" for mse in jdkf.steady_error(jdkf.LocalFilter(), model).mse]

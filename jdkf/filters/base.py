@@ -43,7 +43,7 @@ class AbstractFilter(eqx.Module):
             `None` they find out by trying.
         supports_loss: Whether `plan` honours its argument `links`.
 
-    Example:
+    Examples:
         >>> import jdkf
         >>> class Predictor(jdkf.AbstractFilter):
         ...     def plan(self, model, memory, observed, links):

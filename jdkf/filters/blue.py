@@ -36,7 +36,7 @@ class BlueFilter(AbstractNodewiseFilter):
     Args:
         network: The links, which must not lose messages.
 
-    Example:
+    Examples:
         >>> import jdkf
         >>> model = jdkf.Model(A=1, Q=0, C=[1, None], R=1, x0=0, P0=1)
         >>> jdkf.run(jdkf.BlueFilter(jdkf.Network.path(2)), model, [[2]]).mean.round(4).tolist()

@@ -16,7 +16,7 @@ class CentralFilter(AbstractFilter):
 
     No distributed filter does better. Its results keep a node axis of length one.
 
-    Example:
+    Examples:
         >>> import jdkf
         >>> model = jdkf.Model(A=1, Q=0, C=[1, 1], R=[2, 2], x0=0, P0=1)
         >>> jdkf.run(jdkf.CentralFilter(), model, [[1, 3]]).mean.round(4).tolist()

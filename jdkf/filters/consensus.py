@@ -36,7 +36,7 @@ class ConsensusFilter(AbstractInformationFilter):
             weights that node `i` uses: not negative, summing to one, and zero without a link.
         rounds: The exchanges per step, or `math.inf` for their limit.
 
-    Example:
+    Examples:
         >>> import jdkf
         >>> jdkf.ConsensusFilter(jdkf.Network.path(2), rounds=3).weights.tolist()
         [[0.5, 0.5], [0.5, 0.5]]

@@ -31,7 +31,7 @@ class IntersectionFilter(AbstractInformationFilter):
         network: The links. When one fails, its weight stays with the receiver.
         rounds: The exchanges per step, or `math.inf` for their limit.
 
-    Example:
+    Examples:
         >>> import jdkf
         >>> model = jdkf.Model(A=1, Q=0, C=[1, None], R=1, x0=0, P0=1)
         >>> filter_ = jdkf.IntersectionFilter(jdkf.Network.path(2))

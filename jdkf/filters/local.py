@@ -14,7 +14,7 @@ from jdkf.model import Model
 class LocalFilter(AbstractNodewiseFilter):
     """A Kalman filter at each node, on its own measurements alone. It sends nothing.
 
-    Example:
+    Examples:
         >>> import jdkf
         >>> model = jdkf.Model(A=1, Q=0, C=[1, 1], R=[1, 3], x0=0, P0=1)
         >>> jdkf.run(jdkf.LocalFilter(), model, [[2, 2]]).mean.round(4).tolist()

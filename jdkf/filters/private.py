@@ -43,7 +43,7 @@ class PrivateFilter(AbstractFilter):
             a vector with an entry per node is taken as a column.
         decompose: Whether to keep a private substate. Only then do split and coupling matter.
 
-    Example:
+    Examples:
         >>> import jax, jdkf
         >>> model = jdkf.Model(A=1, Q=0, C=[1, 1], R=[2, 2], x0=0, P0=1)
         >>> filter_ = jdkf.PrivateFilter(jdkf.Network.path(2), noise_std=1, rounds=200)

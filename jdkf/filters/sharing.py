@@ -81,7 +81,7 @@ class MeasurementSharingFilter(AbstractFilter):
         network: The links, which must not lose messages.
         rounds: The exchanges per step, or `math.inf`.
 
-    Example:
+    Examples:
         >>> import jdkf
         >>> model = jdkf.Model(A=1, Q=0, C=[1, None], R=1, x0=0, P0=1)
         >>> filter_ = jdkf.MeasurementSharingFilter(jdkf.Network.path(2, latency=1))

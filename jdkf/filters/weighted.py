@@ -37,7 +37,7 @@ class WeightedFilter(AbstractNodewiseFilter):
             or `(nodes, nodes)` for multiples of `I`, with each row summing to `I`. Or a dict
             from `(i, j)` to a matrix, which may leave out `W_ii` and any that is zero.
 
-    Example:
+    Examples:
         >>> import jdkf
         >>> filter_ = jdkf.WeightedFilter(jdkf.Network.path(2), [0.5, 0.5], {(0, 1): 0.25})
         >>> filter_.weights[..., 0, 0].tolist()

@@ -40,7 +40,7 @@ def covariance_intersection(
             to `1 / trace(C_i)`, `"uniform"`, or an array that sums to one.
         state_size: The number of coordinates, to check `parts` against.
 
-    Example:
+    Examples:
         >>> from jdkf import Estimate, fusion
         >>> a, b = Estimate([0, 0], [1, 4]), Estimate([5, 5], [4, 1])
         >>> fused = fusion.covariance_intersection([a, b])
@@ -61,7 +61,7 @@ def intersection_weights(
 ) -> Float[Array, "*batch estimates"]:
     """The weights that `covariance_intersection` uses, given the same arguments.
 
-    Example:
+    Examples:
         >>> from jdkf import Estimate, fusion
         >>> fusion.intersection_weights([Estimate(0, 1), Estimate(0, 2)]).tolist()
         [1.0, 0.0]
@@ -78,7 +78,7 @@ def independent(
 
     It is overconfident when they are not. The arguments are those of `covariance_intersection`.
 
-    Example:
+    Examples:
         >>> from jdkf import Estimate, fusion
         >>> print(f"{fusion.independent([Estimate(0, 2), Estimate(4, 2)]).cov[0, 0]:.2f}")
         1.00

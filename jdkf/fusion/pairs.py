@@ -25,7 +25,7 @@ def inverse_covariance_intersection(a: Estimate, b: Estimate, weights: Any = "tr
         b: Another, with an invertible covariance `B`.
         weights: `"trace"` or `"det"` to minimise that of `P`, or two numbers that sum to one.
 
-    Example:
+    Examples:
         >>> from jdkf import Estimate, fusion
         >>> a, b = Estimate([0, 0], [1, 4]), Estimate([0, 0], [4, 1])
         >>> print(f"{fusion.inverse_covariance_intersection(a, b).cov[0, 0]:.3f}")
@@ -50,7 +50,7 @@ def ellipsoidal_intersection(a: Estimate, b: Estimate) -> Estimate:
         a: An estimate of the whole state. Its covariance may be singular.
         b: Another.
 
-    Example:
+    Examples:
         >>> from jdkf import Estimate, fusion
         >>> a, b = Estimate([1, 1], [1, 4]), Estimate([5, 5], [4, 1])
         >>> fused = fusion.ellipsoidal_intersection(a, b)

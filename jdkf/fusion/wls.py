@@ -36,7 +36,7 @@ def optimal(
             each covers the whole state.
         state_size: The number of coordinates, to check `parts` against.
 
-    Example:
+    Examples:
         >>> from jdkf import Estimate, fusion
         >>> fused = fusion.optimal([Estimate(0, 2), Estimate(4, 2)], [[2, 1], [1, 2]])
         >>> print(f"{fused.mean[0]:.2f} {fused.cov[0, 0]:.2f}")

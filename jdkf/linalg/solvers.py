@@ -23,7 +23,7 @@ def solve_discrete_lyapunov(a: Any, q: Any, *, full_output: bool = False) -> Any
     Returns:
         `x`. If `a` is not stable this raises a `ValueError`, or gives NaN under a trace.
 
-    Example:
+    Examples:
         >>> import jdkf
         >>> jdkf.linalg.solve_discrete_lyapunov(0.5, 3).round(4).tolist()
         [[4.0]]
@@ -51,7 +51,7 @@ def solve_discrete_are(a: Any, b: Any, q: Any, r: Any, *, full_output: bool = Fa
     Returns:
         `x`. If none is stabilising this raises a `ValueError`, or gives NaN under a trace.
 
-    Example:
+    Examples:
         >>> import jdkf
         >>> jdkf.linalg.solve_discrete_are(2, 1, 0, 1).round(4).tolist()
         [[3.0]]

@@ -37,7 +37,7 @@ class Model(eqx.Module):
         C: A sequence of the nodes' matrices. `C.stacked` is the whole `(meas, state)` matrix.
         R: The dense matrix, or a sequence of the nodes' blocks.
 
-    Example:
+    Examples:
         >>> import jdkf
         >>> model = jdkf.Model(A=0.9, Q=1, C=[1, None, 2], R=[0.5, 4], x0=0, P0=1)
         >>> model.num_nodes, model.state_size, model.sizes

@@ -31,7 +31,7 @@ class Network(eqx.Module):
     Attributes:
         loss: The probability for each row of `links`, or `None` if no link fails.
 
-    Example:
+    Examples:
         >>> import jdkf
         >>> jdkf.Network.path(3, latency=1).links.tolist()
         [[0, 1], [1, 2], [1, 0], [2, 1]]

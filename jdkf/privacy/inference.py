@@ -49,7 +49,7 @@ def attacker_mse(
         `(noise_std + split_std)^2`, a figure below 1e-13 is given as zero. One above 1e8 is given
         as `inf`: the attackers cannot identify that secret.
 
-    Example:
+    Examples:
         >>> import jdkf
         >>> network = jdkf.Network.ring(5)
         >>> filter_ = jdkf.PrivateFilter(network, noise_std=1, step_size=0.25, decompose=False)
@@ -72,7 +72,7 @@ def attack(filter: PrivateFilter, transcript: Transcript) -> Float[Array, "nodes
         filter: The filter whose protocol the nodes followed.
         transcript: What `record` returned.
 
-    Example:
+    Examples:
         >>> import jax, jdkf
         >>> filter_ = jdkf.PrivateFilter(jdkf.Network.path(2), noise_std=1, rounds=100)
         >>> seen = jdkf.privacy.record(filter_, [7, 0], attackers=1, key=jax.random.key(0))

@@ -43,7 +43,7 @@ def record(filter: PrivateFilter, values: Any, attackers: Any, key: PRNGKeyArray
         attackers: A node, or a list of nodes that pool what they know.
         key: A JAX random key, for the split and the noise.
 
-    Example:
+    Examples:
         >>> import jax, jdkf
         >>> filter_ = jdkf.PrivateFilter(jdkf.Network.ring(5), noise_std=1)
         >>> jdkf.privacy.record(filter_, [1, 2, 3, 4, 5], [4], jax.random.key(0)).senders
@@ -79,7 +79,7 @@ def exposed(network: Network, attackers: Any) -> list[int]:
     The attackers see all that such a node sends and receives. Its noise cancels over the rounds, so
     no setting gives it lasting privacy.
 
-    Example:
+    Examples:
         >>> import jdkf
         >>> jdkf.privacy.exposed(jdkf.Network.path(4), attackers=[1])
         [0]

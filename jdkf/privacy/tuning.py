@@ -41,7 +41,7 @@ def tune(
     Raises:
         ValueError: If a node that needs privacy has only attackers for neighbours.
 
-    Example:
+    Examples:
         >>> import jdkf
         >>> model = jdkf.Model(A=0.9, Q=1, C=[1, 1, 1], R=[1, 1, 1], x0=0, P0=1)
         >>> start = jdkf.PrivateFilter(jdkf.Network.path(3), noise_std=1)

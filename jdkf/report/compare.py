@@ -57,7 +57,7 @@ def compare(
         names: A name for each node.
         progress: Whether to show a progress bar. By default, only on a terminal.
 
-    Example:
+    Examples:
         >>> import jdkf
         >>> model = jdkf.Model(A=0.9, Q=1, C=[1, 2], R=[1, 1], x0=0, P0=1)
         >>> filters = {"alone": jdkf.LocalFilter(), "together": jdkf.CentralFilter()}

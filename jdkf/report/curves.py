@@ -47,7 +47,7 @@ def plot_privacy(scenario: Scenario, variances: Any = None, *, ax: Any = None) -
     Returns:
         The figure. Its second panel shows the least and the most private honest node.
 
-    Example:
+    Examples:
         >>> import jdkf
         >>> len(jdkf.plot_privacy(jdkf.load_scenario("privacy"), [0.1, 1, 10]).axes)
         2

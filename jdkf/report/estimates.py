@@ -33,7 +33,7 @@ def plot_ellipses(
     Returns:
         The figure.
 
-    Example:
+    Examples:
         >>> import jdkf
         >>> figure = jdkf.plot_ellipses({"radar": jdkf.Estimate([0, 0], [4, 1])})
         >>> figure.axes[0].get_legend().get_texts()[0].get_text()
@@ -79,7 +79,7 @@ def plot_partition(scenario: Scenario, key: PRNGKeyArray, *, ax: Any = None) -> 
     Returns:
         The figure.
 
-    Example:
+    Examples:
         >>> import jax, jdkf
         >>> len(jdkf.plot_partition(jdkf.scenarios.rod(6, sensors=2), jax.random.key(0)).axes)
         4

@@ -28,7 +28,7 @@ def nine_nodes(graph: str = "grid", *, latency: int = 1) -> Scenario:
         graph: `"grid"`, `"star"` or `"path"`.
         latency: 0 or 1.
 
-    Example:
+    Examples:
         >>> import jdkf
         >>> len(jdkf.scenarios.nine_nodes("path").network.edges)
         8
@@ -50,7 +50,7 @@ def rod(segments: int = 100, sensors: int | None = None) -> Scenario:
         segments: The length of the rod.
         sensors: The number of evenly spaced sensors. By default, one per 20 segments.
 
-    Example:
+    Examples:
         >>> import jdkf
         >>> [len(part) for part in jdkf.scenarios.rod().parts]
         [30, 41, 41, 41, 31]
@@ -86,7 +86,7 @@ def privacy_ring() -> Scenario:
     The nodes measure the position of a target that moves at a nearly constant velocity in the
     plane. The paper does not print its model, so the numbers are jdkf's own.
 
-    Example:
+    Examples:
         >>> import jdkf
         >>> jdkf.scenarios.privacy_ring().attackers
         (4,)

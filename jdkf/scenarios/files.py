@@ -23,7 +23,7 @@ def load_scenario(source: str | os.PathLike[str]) -> Scenario:
         source: A TOML, `.npz` or `.mat` file, or one of `"grid"`, `"star"`, `"path"`, `"rod"` and
             `"privacy"`.
 
-    Example:
+    Examples:
         >>> import jdkf
         >>> jdkf.load_scenario("star").model.num_nodes
         9
@@ -57,7 +57,7 @@ def save_scenario(path: str | os.PathLike[str], scenario: Scenario) -> None:
         path: A name that ends in `.toml`, `.npz` or `.mat`.
         scenario: The scenario.
 
-    Example:
+    Examples:
         >>> import jdkf, pathlib, tempfile
         >>> with tempfile.TemporaryDirectory() as folder:
         ...     path = pathlib.Path(folder) / "ring.mat"

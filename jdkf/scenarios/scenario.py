@@ -38,7 +38,7 @@ class Scenario:
         parts: The coordinates that each node estimates, for a `PartitionedFilter`.
         attackers: The curious nodes, for a `PrivateFilter`.
 
-    Example:
+    Examples:
         >>> import jdkf
         >>> model = jdkf.Model(A=0.9, Q=1, C=[1, 2], R=[1, 1], x0=0, P0=1)
         >>> jdkf.Scenario(model, jdkf.Network.path(2)).names

@@ -46,7 +46,7 @@ class PartitionedFilter(AbstractFilter):
             intersection, which needs none.
         weights: The weights of the bound, as for `fusion.covariance_intersection`.
 
-    Example:
+    Examples:
         >>> import jdkf, numpy as np
         >>> eye = np.eye(2)
         >>> model = jdkf.Model(A=eye, Q=0 * eye, C=list(eye), R=eye, x0=[0, 0], P0=eye)
