@@ -87,8 +87,8 @@ def read_mat(content: bytes) -> dict[str, Any]:
     _require_small(content)
     try:
         with warnings.catch_warnings():
-            warnings.simplefilter("error")
-            loaded = scipy.io.loadmat(io.BytesIO(content))
+            warnings.simplefilter("error", scipy.io.matlab.MatReadWarning)
+            loaded = scipy.io.loadmat(io.BytesIO(content), spmatrix=False)
     except NotImplementedError:
         raise ValueError("It is a version 7.3 file. Save it with save(..., '-v7').") from None
     except Exception as error:  # SciPy reports a damaged file with errors of many types.
