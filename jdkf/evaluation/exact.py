@@ -73,7 +73,7 @@ def propagate(plan: Planned) -> ExactError:
     mean = plan.start(jnp.zeros((state, 1), dtype))
     height = affine.height(mean)
 
-    def advance(carry: tuple[Any, Array], step: Array) -> tuple[Any, tuple[Array, Array]]:
+    def advance(carry: tuple[Any, Array], step: Array) -> tuple[Any, Any]:
         mean, root = carry
         move = functools.partial(plan.advance, step)
         mean, bias = move(mean, jnp.zeros((fresh, 1), dtype))

@@ -32,7 +32,7 @@ def take(values: Array, index: np.ndarray) -> Array:
 
 def _is_even(graph: Graph) -> bool:
     """Whether a table with the largest degree's room for every node is worth its padding."""
-    return 0 < graph.degrees.max() * graph.num_nodes <= 4 * len(graph.links)
+    return 0 < int(graph.degrees.max()) * graph.num_nodes <= 4 * len(graph.links)
 
 
 def _table(graph: Graph, values: LinkValues) -> Array:

@@ -160,7 +160,7 @@ def _divide_by_one(a: Array) -> Array:
     return a / jnp.where(a == a, 1, a)
 
 
-_divide_by_one.defjvp(lambda primals, tangents: (_divide_by_one(*primals), *tangents))
+_divide_by_one.defjvp(lambda primals, tangents: (_divide_by_one(*primals), tangents[0]))
 
 
 def sweep(

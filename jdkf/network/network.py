@@ -84,8 +84,8 @@ class Network(eqx.Module):
 
     def replace(self, **options: Any) -> "Network":
         """The same graph with another `latency` or `loss`."""
-        current = {"latency": self.latency, "directed": self.directed, "loss": self.loss}
-        return Network(self.num_nodes, self.edges, **current | options)
+        options = {"latency": self.latency, "directed": self.directed, "loss": self.loss, **options}
+        return Network(self.num_nodes, self.edges, **options)
 
     @classmethod
     def from_edges(cls, num_nodes: int, edges: Any, **options: Any) -> "Network":

@@ -108,9 +108,12 @@ def _load(source: str, latency: int | None, segments: int | None, steps: int | N
     if segments is not None and source != "rod":
         raise ValueError("--segments applies only to the scenario rod.")
     scenario = load_scenario(source) if segments is None else rod(segments)
-    changes = {} if steps is None else {"steps": steps}
-    network = scenario.network if latency is None else scenario.network.replace(latency=latency)
-    return Scenario(**vars(scenario) | changes | {"network": network})
+    fields = dict(vars(scenario))
+    if steps is not None:
+        fields["steps"] = steps
+    if latency is not None:
+        fields["network"] = scenario.network.replace(latency=latency)
+    return Scenario(**fields)
 
 
 def _busy(message: str) -> rich.status.Status:
