@@ -33,6 +33,11 @@ def is_traced(*trees: Any) -> bool:
     return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(trees))
 
 
+def in_trace(*trees: Any) -> bool:
+    """Whether work on these would be traced: one is abstract, or a caller's `jit` encloses it."""
+    return is_traced(trees, jnp.zeros(()))
+
+
 def namespace(*trees: Any) -> Any:
     """`jax.numpy` for traced values, and NumPy, which keeps them concrete, for the rest."""
     return jnp if is_traced(*trees) else np

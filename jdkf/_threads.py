@@ -19,7 +19,7 @@ T = TypeVar("T")
 
 def workers(*arguments: Any) -> int:
     """How many threads can share work on these arguments. A trace belongs to one thread."""
-    tracing = _inputs.is_traced(arguments, jnp.zeros(()))
+    tracing = _inputs.in_trace(arguments)
     if tracing or jax.default_backend() != "cpu" or _inputs.setting("disable_jit"):
         return 1
     return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1

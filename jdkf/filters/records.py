@@ -41,8 +41,10 @@ def as_measurement(y: Any, model: Model) -> Any:
     checks.require_model(model)
     meas = model.measurement_size
     if isinstance(y, list | tuple) and len(y) == model.num_nodes != meas:
-        parts = [[] if part is None else part for part in y]
-        parts = [_inputs.as_array(part, "y", allow_nan=True).reshape(-1) for part in parts]
+        parts = [
+            _inputs.as_array([] if part is None else part, "y", allow_nan=True).reshape(-1)
+            for part in y
+        ]
         for node, (part, size) in enumerate(zip(parts, model.sizes, strict=True)):
             if part.size != size:
                 raise ValueError(f"y[{node}] has {part.size} entries, but C[{node}] has {size}.")
@@ -58,7 +60,7 @@ def as_measurement(y: Any, model: Model) -> Any:
 def _cast(array: Any, name: str, model: Model) -> Any:
     if not _inputs.is_traced(model.R) and array.dtype.itemsize > model.dtype.itemsize:
         _inputs.warn_if_rounded(array, name, model._noise_variances().min(0) ** 0.5, model.dtype)
-    if isinstance(array, np.ndarray) and _inputs.is_traced(jnp.zeros(())):
+    if isinstance(array, np.ndarray) and _inputs.in_trace():
         # Inside a caller's jit, a record that is a constant can still be searched for gaps.
         with jax.ensure_compile_time_eval():
             return _inputs.to_device(array, name, model.dtype)

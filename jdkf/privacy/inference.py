@@ -97,7 +97,7 @@ def require_room(filter_: PrivateFilter, size: int) -> None:
 
 @contextlib.contextmanager
 def double_precision(purpose: str, *arguments: Any) -> Iterator[None]:
-    if not _inputs.setting("enable_x64") and _inputs.is_traced(arguments, jnp.zeros(())):
+    if not _inputs.setting("enable_x64") and _inputs.in_trace(arguments):
         raise ValueError(
             f"{purpose} needs float64: in float32 rounding hides what the late rounds leak, which "
             f"would overstate privacy. Under jit, vmap or grad it cannot switch by itself. "

@@ -36,10 +36,8 @@ def defaults(model: Model, network: Network) -> Makers:
     def weighted(tuned: bool) -> WeightedFilter:
         with lock:
             start = from_blue()
-        designed = optimize(start, model).filter if tuned else start
-        return WeightedFilter._from_arrays(
-            network, start._gains, start._link_weights
-        )._with_parameters(designed._parameters())
+        designed: Any = optimize(start, model).filter if tuned else start
+        return WeightedFilter._from_arrays(network, designed._gains, designed._link_weights)
 
     return {
         "optimised WDKF": lambda: weighted(True),
