@@ -7,9 +7,10 @@ import numpy as np
 import oracles
 import pytest
 import scipy.stats
-from cases import EVERY, NETWORKED, make, random_model, random_record
+from cases import EVERY, NETWORKED, check_gradient, make, random_model, random_record
 
 import jdkf
+from jdkf.linalg import recursion
 
 STEPS = 6
 CASES = [("central", 0), ("local", 0)] + [(name, late) for name in NETWORKED for late in (0, 1)]
@@ -114,6 +115,31 @@ def test_a_large_batch_with_shared_gaps(name):
     expected = oracles.textbook(name, filter_, model, network, ys[7])[0]
     assert batch.cov is None
     np.testing.assert_allclose(batch.mean[7], expected, atol=1e-7)
+
+
+@pytest.mark.parametrize(("name", "latency"), [("central", 0), ("consensus", 1), ("sharing", 1)])
+def test_every_run_of_a_batch_that_is_taken_in_groups(name, latency, monkeypatch):
+    monkeypatch.setattr(recursion, "GROUP_NUMBERS", 0)
+    filter_, model, network, rounds = setting(name, latency)
+    ys = random_record(5, model, 601, STEPS, gaps=0) + 0 * random_record(5, model, STEPS)
+    size = recursion.group_size(len(ys), ys[0].size)
+    assert len(ys) > 2 * size
+    assert len(ys) % size
+    batch = jdkf.run(filter_, model, ys)
+    alone = jax.vmap(lambda ys: jdkf.run(filter_, model, ys).mean)(ys)
+    np.testing.assert_allclose(batch.mean, alone, atol=1e-9)
+    expected = oracles.textbook(name, filter_, model, network, ys[-1], rounds)
+    oracles.assert_matches(jdkf.Estimate(batch.mean[-1], batch.cov[-1]), expected, 1e-7)
+
+
+def test_the_gradient_of_a_large_batch_with_a_prime_number_of_steps():
+    model = random_model(6)
+    ys = random_record(6, model, 50, 11, gaps=0)
+
+    def power(model):
+        return (jdkf.run(jdkf.CentralFilter(), model, ys).mean ** 2).sum()
+
+    check_gradient(power, model)
 
 
 @pytest.mark.slow

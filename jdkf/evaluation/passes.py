@@ -10,13 +10,13 @@ from jaxtyping import Array, Bool, Float, PRNGKeyArray
 from jdkf.evaluation.per_run import PerRun
 from jdkf.filters import settle
 from jdkf.filters.base import AbstractFilter, injected_noise
-from jdkf.linalg import affine
+from jdkf.linalg import affine, recursion
 from jdkf.model import Model
 
 # A record this long is worth testing, block by block, for gains that have stopped changing.
 LONG_RECORD, LONG_BLOCK = 8192, 128
 # Folding pays while the means are at most this many, and a block's outputs about this many.
-FOLD_MEANS, FOLD_OUTPUTS = 64, 32
+FOLD_MEANS, FOLD_OUTPUTS = 64, 16
 GROUP_RUNS = 128
 
 Result = tuple[Array, Array | None]
@@ -126,35 +126,40 @@ def _join(blocks: Any, steps: int) -> Any:
 
 
 def _folded(record: Record, most: int) -> Result:
-    """Fold several steps into one matrix, and multiply the records by it as they are stored."""
+    """Fold several steps into one matrix, and multiply the records by it."""
     runs, steps, meas = record.ys.shape
     length = next(length for length in range(most, 0, -1) if steps % length == 0)
-    memory, like = record.start()
+    memory, start = record._replace(ys=record.ys[:1]).start()
     shape = jax.ShapeDtypeStruct((length, meas, 1), record.model.dtype)
 
-    def block(carry: tuple[Any, Array], numbers: Array) -> tuple[Any, Result]:
-        def plan(memory: Any, step: Array) -> tuple[Any, Any]:
-            memory, gains, cov = record.plan(memory, step)
-            return memory, (gains, cov)
+    def one_step() -> tuple[Array, Any]:
+        (_, means), (reports, _) = record.advance(record.start(), jnp.asarray(0))
+        return reports, None if means is reports else means
 
-        def play(means: Any, ys: Array) -> tuple[Any, Array]:
-            return jax.lax.scan(
-                lambda m, x: record.apply(x[0], m, *x[1:]), means, (gains, numbers, ys)
+    def plan(memory: Any, step: Array) -> tuple[Any, Any]:
+        memory, gains, cov = record.plan(memory, step)
+        return memory, ((gains, step), cov, record.model._at(step).d)
+
+    def fold(block: tuple[Any, Array]) -> tuple[Array, Array]:
+        def play(means: Any, ys: Array) -> Any:
+            means, reports = jax.lax.scan(
+                lambda m, x: record.apply(x[0], m, *x[1:]), means, (*block, ys)
             )
+            return reports if other_means is None else (reports, means)
 
-        memory, (gains, cov) = jax.lax.scan(plan, carry[0], numbers)
-        matrix, constant = affine.fold(play, like, shape)
-        offsets = jax.vmap(lambda step: record.model._at(step).d)(numbers)
-        flat = record.ys.reshape(runs, steps * meas)
-        ys = jax.lax.dynamic_slice_in_dim(flat, numbers[0] * meas, length * meas, axis=1)
-        carried = carry[1].shape[1]
-        result = record.centre(ys, offsets.ravel()) @ matrix[:, carried:].T
-        result += carry[1] @ matrix[:, :carried].T + constant.T
-        return (memory, result[:, :carried]), (result[:, carried:], cov)
+        return affine.fold(play, start, shape)
 
-    means, cov = _in_blocks(block, (memory, affine.pack(like).T), steps, length)
-    size = jax.eval_shape(record.advance, record.start(), 0)[1][0].shape[:2]
-    return means.swapaxes(0, 1).reshape(runs, steps, *size), _join(cov, steps)
+    report, other_means = jax.eval_shape(one_step)
+    planned, cov, offsets = jax.lax.scan(plan, memory, jnp.arange(steps))[1]
+    blocks = jax.tree.map(lambda x: x.reshape(steps // length, length, *x.shape[1:]), planned)
+    means = recursion.respond(
+        *jax.vmap(fold)(blocks),
+        affine.pack(start),
+        record.ys.reshape(runs, steps * meas),
+        lambda ys: record.centre(ys, offsets.ravel()),
+        (steps, *report.shape[:2]),
+    )
+    return means, cov
 
 
 def _coasting(record: Record) -> Result:
