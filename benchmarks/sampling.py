@@ -11,7 +11,7 @@ import numpy as np
 import jdkf
 from benchmarks import textbook
 from benchmarks.harness import Work
-from jdkf import _threads
+from jdkf import _compile, _threads
 from jdkf.evaluation import chunks
 
 STEPS, RUNS = 100, 10_000
@@ -72,12 +72,12 @@ def numpy_loop():
 
 
 def _in_chunks(step, start):
-    """Repeat a step as often as Monte Carlo does, in the same chunks and on the same threads."""
+    """Repeat a step as often as Monte Carlo does, with its chunks, threads and compiler options."""
     count, width = chunks.chunking(MODEL, RUNS)
     threads = _threads.workers()
     length = -(-count // threads) * STEPS
 
-    @jax.jit
+    @_compile.compiled_wide
     def call(key):
         return jax.lax.scan(
             lambda c, k: (step(c, k), None), start(width), jax.random.split(key, length)

@@ -9,15 +9,15 @@ from typing import Any, ParamSpec, TypeVar
 
 import equinox as eqx
 import jax
-import jax.numpy as jnp
 import numpy as np
 
-from jdkf._inputs import is_traced
+from jdkf._inputs import in_trace
 
 P = ParamSpec("P")
 T = TypeVar("T")
 
 DENSE_LIMIT_BYTES = 2**28
+WIDE = {"xla_cpu_prefer_vector_width": 512}
 
 
 def full_precision(function: Callable[P, T]) -> Callable[P, T]:
@@ -44,15 +44,24 @@ _hurried = threading.Event()
 
 def compiled_briefly(function: Callable[P, T]) -> Callable[P, T]:
     """`compiled`, for a program whose compilation far outlasts its run on a small problem."""
-    options: dict[str, Any] = {"compiler_options": {"xla_backend_optimization_level": 0}}
-    usual = compiled(function)
-    quick = eqx.filter_jit(full_precision(function), **options)
+    return _with_options(function, {"xla_backend_optimization_level": 0}, _hurried.is_set)
+
+
+def compiled_wide(function: Callable[P, T]) -> Callable[P, T]:
+    """`compiled`, for long loops over runs. XLA leaves half of a 512-bit register unused."""
+    return _with_options(function, WIDE, lambda: jax.default_backend() == "cpu")
+
+
+def _with_options(
+    function: Callable[P, T], options: dict[str, int], wanted: Callable[[], bool]
+) -> Callable[P, T]:
+    arguments: dict[str, Any] = {"compiler_options": options}
+    usual, tuned = compiled(function), eqx.filter_jit(full_precision(function), **arguments)
 
     @functools.wraps(function)
     def either(*args: P.args, **kwargs: P.kwargs) -> T:
         # Only an outermost `jit` takes options.
-        hurry = _hurried.is_set() and not is_traced(args, jnp.zeros(()))
-        return (quick if hurry else usual)(*args, **kwargs)
+        return (tuned if wanted() and not in_trace(args, kwargs) else usual)(*args, **kwargs)
 
     return either
 

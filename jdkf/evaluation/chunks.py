@@ -16,7 +16,7 @@ from jax.sharding import Mesh, PartitionSpec
 from jaxtyping import Array, PRNGKeyArray
 
 from jdkf import _inputs, _threads
-from jdkf._compile import compiled
+from jdkf._compile import compiled_wide
 from jdkf.evaluation import noise, samplers
 from jdkf.evaluation.errors import ErrorSystem
 from jdkf.evaluation.planned import Planned
@@ -83,13 +83,13 @@ def _on_mesh(job: Job, turns: int, mesh: Mesh) -> list[samplers.Sums]:
         return _sharded(job, turns, mesh)
     # The default partitioner of these releases cannot compile Philox. The older one can, but inside
     # a caller's `jit` the choice is not ours, so there the caller's own generator is used.
-    if _inputs.is_traced(job, jnp.zeros(())):
+    if _inputs.in_trace(job):
         return _sharded(job._replace(fast=False), turns, mesh)
     with importlib.import_module("jax._src.config").use_shardy_partitioner(False):
         return _sharded(job, turns, mesh)
 
 
-@compiled
+@compiled_wide
 def _sharded(job: Job, turns: int, mesh: Mesh) -> list[samplers.Sums]:
     arrays, static = eqx.partition(job, eqx.is_array)
 
@@ -101,7 +101,7 @@ def _sharded(job: Job, turns: int, mesh: Mesh) -> list[samplers.Sums]:
     return jax.shard_map(share, mesh=mesh, in_specs=whole, out_specs=whole, check_vma=False)(arrays)
 
 
-@compiled
+@compiled_wide
 def _task(job: Job, turns: int, first: Array) -> list[samplers.Sums]:
     """The sums over `turns` chunks, from number `first` on."""
     _, width = chunking(job.model, job.runs)

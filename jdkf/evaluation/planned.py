@@ -5,6 +5,7 @@ as plain matrices, so the evaluators that follow compile once per shape.
 """
 
 import abc
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import equinox as eqx
@@ -19,6 +20,8 @@ from jdkf.evaluation.passes import FOLD_MEANS
 from jdkf.filters.base import AbstractFilter
 from jdkf.linalg import affine
 from jdkf.model import Model
+
+Finish = Callable[[Array], Array]
 
 
 class Map(NamedTuple):
@@ -58,6 +61,10 @@ def fold_start(system: ErrorSystem) -> tuple[Array, Array]:
     return affine.fold(system.start, system.model.x0[:, None])
 
 
+def _as_it_is(array: Array) -> Array:
+    return array
+
+
 class Planned(eqx.Module):
     """A linear system from normal numbers to errors, and the covariances that are reported."""
 
@@ -72,8 +79,13 @@ class Planned(eqx.Module):
         """The carry before the first step."""
 
     @abc.abstractmethod
-    def advance(self, step: Array, carry: Any, normals: Array) -> tuple[Any, Errors]:
-        """The next carry, and each node's estimate less the true state."""
+    def advance(
+        self, step: Array, carry: Any, normals: Array, finish: Finish = _as_it_is
+    ) -> tuple[Any, Errors]:
+        """The next carry, and each node's estimate less the true state.
+
+        `finish` is applied to both, and only once where they are the same numbers.
+        """
 
 
 class Folded(Planned):
@@ -85,10 +97,12 @@ class Folded(Planned):
     def start(self, normals: Array) -> Array:
         return self.first[0] @ normals + self.first[1]
 
-    def advance(self, step: Array, carry: Array, normals: Array) -> tuple[Array, Errors]:
+    def advance(
+        self, step: Array, carry: Array, normals: Array, finish: Finish = _as_it_is
+    ) -> tuple[Array, Errors]:
         to_carry, to_errors = at(self.maps, step)
-        after = to_carry(carry, normals)
-        errors = after if to_errors is None else to_errors(carry, normals)
+        after = finish(to_carry(carry, normals))
+        errors = after if to_errors is None else finish(to_errors(carry, normals))
         return after, errors.reshape(-1, self.state_size, errors.shape[-1])
 
 
@@ -101,8 +115,10 @@ class Sparse(Planned):
     def start(self, normals: Array) -> Any:
         return self.system.start(normals)
 
-    def advance(self, step: Array, carry: Any, normals: Array) -> tuple[Any, Errors]:
-        return self.system.advance(step, at(self.gains, step), carry, normals)
+    def advance(
+        self, step: Array, carry: Any, normals: Array, finish: Finish = _as_it_is
+    ) -> tuple[Any, Errors]:
+        return jax.tree.map(finish, self.system.advance(step, at(self.gains, step), carry, normals))
 
 
 def at(tree: Any, step: Array) -> Any:

@@ -1,7 +1,6 @@
 """Advancing filters over a chunk of Monte Carlo runs, and reducing their errors."""
 
 import dataclasses
-import operator
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -16,6 +15,8 @@ from jdkf.evaluation.per_run import PerRun
 from jdkf.evaluation.planned import Folded, Planned, at
 from jdkf.filters.base import AbstractFilter, draw_links, injected_noise
 from jdkf.linalg import psd, small
+
+Reduced = tuple[Float[Array, "nodes state"], Float[Array, "rows"]]
 
 
 class Draw(NamedTuple):
@@ -50,13 +51,27 @@ class Sums(NamedTuple):
     nees: Array | None
 
 
-def _reduce(errors: Errors, whitener: Array | None, kept: Array) -> Sums:
-    """A product with a vector adds up the runs much faster than `sum` does."""
-    errors = small.store(errors)
-    square = small.total(errors**2, axis=1)
-    nees = None if whitener is None else small.whitened_square(whitener, errors) @ kept
-    overall = (small.total(square) / len(square)) ** 2
-    return Sums(errors @ kept, square @ kept, square**2 @ kept, overall @ kept, nees)
+def _finish(array: Array) -> Array:
+    return small.store(small.saturate(array))
+
+
+def _reduce(errors: Errors, whitener: Array | None, kept: Array) -> Reduced:
+    """The sums of the errors, and those of their squares in the order of `Sums`.
+
+    A product with a vector adds up the runs much faster than `sum` does.
+    """
+    square = small.store(small.total(errors**2, axis=1))
+    rows = [square, square**2, (small.total(square)[None] / len(square)) ** 2]
+    if whitener is not None:
+        rows.append(small.whitened_square(whitener, errors))
+    return errors @ kept, jnp.concatenate(rows) @ kept
+
+
+def _name(error: Array, squares: Array) -> Sums:
+    """The results of `_reduce` at every step, by name."""
+    nodes = error.shape[1]
+    square, fourth, overall, nees = jnp.split(squares, [nodes, 2 * nodes, 2 * nodes + 1], axis=1)
+    return Sums(error, square, fourth, overall[:, 0], nees if nees.size else None)
 
 
 def _whitener(cov: Float[Array, "nodes state state *batch"]) -> Array:
@@ -77,9 +92,9 @@ class SharedGains(eqx.Module):
     def start(self, normals: Array) -> Any:
         return self.plan.start(normals)
 
-    def advance(self, carry: Any, draw: Draw) -> tuple[Any, Sums]:
-        carry, errors = self.plan.advance(draw.step, carry, draw.extended(self.plan.noise_size))
-        carry, errors = jax.tree.map(small.saturate, (carry, errors))
+    def advance(self, carry: Any, draw: Draw) -> tuple[Any, Reduced]:
+        normals = draw.extended(self.plan.noise_size)
+        carry, errors = self.plan.advance(draw.step, carry, normals, _finish)
         return carry, _reduce(errors, at(self.whiteners, draw.step), draw.kept)
 
 
@@ -91,7 +106,7 @@ class Stacked(eqx.Module):
     def start(self, normals: Array) -> Any:
         return jax.vmap(SharedGains.start, (0, None))(self.members, normals)
 
-    def advance(self, carry: Any, draw: Draw) -> tuple[Any, Sums]:
+    def advance(self, carry: Any, draw: Draw) -> tuple[Any, Reduced]:
         return jax.vmap(SharedGains.advance, (0, 0, None))(self.members, carry, draw)
 
 
@@ -108,7 +123,7 @@ class OwnGains(eqx.Module):
     def start(self, normals: Array) -> Any:
         return self.system.filter.init_plan(self.system.model._at(0)), self.system.start(normals)
 
-    def advance(self, carry: Any, draw: Draw) -> tuple[Any, Sums]:
+    def advance(self, carry: Any, draw: Draw) -> tuple[Any, Reduced]:
         system, now = self.system, self.system.model._at(draw.step)
         observed = draw.observed
         if observed is None:
@@ -118,7 +133,7 @@ class OwnGains(eqx.Module):
         moved = system.advance(
             draw.step, gains, carry[1], draw.extended(system.noise_size), observed
         )
-        means, errors = jax.tree.map(small.saturate, moved)
+        means, errors = jax.tree.map(_finish, moved)
         whitener = None if cov is None else _whitener(cov)
         return (memory, means), _reduce(errors, whitener, draw.kept)
 
@@ -128,7 +143,7 @@ Sampler = SharedGains | Stacked | OwnGains
 
 def group(
     sources: list[Planned | ErrorSystem], runs: int
-) -> tuple[list[Sampler], Callable[[list[Sums]], list[Sums]]]:
+) -> tuple[list[Sampler], Callable[[list[Reduced]], list[Sums]]]:
     """As few samplers as will do, and the function that gives each source its own sums back."""
     groups: dict[Any, list[int]] = {}
     for index, source in enumerate(sources):
@@ -145,12 +160,12 @@ def group(
         plans = jax.tree.map(lambda *leaves: jnp.stack(leaves), *(sources[i] for i in members))
         return Stacked(jax.vmap(SharedGains.of)(plans))
 
-    def separate(sums: list[Sums]) -> list[Sums]:
+    def separate(sums: list[Reduced]) -> list[Sums]:
         found = {}
         for members, total in zip(groups.values(), sums, strict=True):
             for place, index in enumerate(members):
                 where = np.s_[:, place] if len(members) > 1 else np.s_[:]
-                found[index] = jax.tree.map(operator.itemgetter(where), total)
+                found[index] = _name(*(array[where] for array in total))
         return [found[index] for index in range(len(sources))]
 
     return [sampler(members) for members in groups.values()], separate
