@@ -29,7 +29,7 @@ def design(nodes):
     def call():
         return jdkf.optimize(jdkf.WeightedFilter.from_blue(model, network), model, max_steps=20)
 
-    return Work(call, lambda result: result.history[-1], repeats=2)
+    return Work(call, lambda result: result.history[-1])
 
 
 def cvxpy(nodes):
@@ -68,7 +68,7 @@ def cvxpy(nodes):
             / N
         )
 
-    return Work(call, error, repeats=0)
+    return Work(call, error, once=True)
 
 
 def equations(name, library):
@@ -81,13 +81,12 @@ def equations(name, library):
     if library == "scipy":
         return Work(
             lambda: list(map(getattr(scipy.linalg, f"solve_discrete_{name}"), *arguments)),
-            repeats=3,
         )
     solve, arguments = (
         jax.jit(getattr(jdkf.linalg, f"solve_discrete_{name}")),
         jax.device_put(arguments),
     )
-    return Work(lambda: solve(*arguments), repeats=20)
+    return Work(lambda: solve(*arguments))
 
 
 def _pairs():
@@ -102,7 +101,7 @@ def fusions():
     call = jax.jit(
         lambda estimates: jdkf.fusion.covariance_intersection(estimates, weights="uniform")
     )
-    return Work(lambda: call(estimates), lambda fused: jnp.asarray(fused.mean[:100]), repeats=9)
+    return Work(lambda: call(estimates), lambda fused: jnp.asarray(fused.mean[:100]))
 
 
 def stonesoup():
@@ -115,4 +114,4 @@ def stonesoup():
     def call():
         return [CovarianceIntersection.merge_components(*pair) for pair in pairs]
 
-    return Work(call, lambda fused: [state.mean for state in fused[:100]], 20, repeats=2)
+    return Work(call, lambda fused: [state.mean for state in fused[:100]], 20)

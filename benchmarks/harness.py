@@ -11,17 +11,21 @@ from typing import NamedTuple
 
 import numpy as np
 
+# Every contender is called again until one of these limits is reached.
+WARM_CALLS, WARM_SECONDS = 30, 15
+
 
 class Work(NamedTuple):
     """What to time, and how to get from its result the numbers that its rival must match.
 
     A peer too slow to do all the work does `1 / scale` of it, and its time is scaled up.
+    With `once`, only the first call is timed.
     """
 
     call: Callable
     answer: Callable = lambda result: result
     scale: float = 1
-    repeats: int = 5
+    once: bool = False
 
 
 def measure(name, limit):
@@ -49,12 +53,15 @@ def _main(name):
     first, result = _timed(work.call)
     answer = np.ravel(np.asarray(work.answer(result), float)).tolist()
     del result
-    warm = min((_timed(work.call)[0] for _ in range(work.repeats)), default=first)
+    times = []
+    while not work.once and len(times) < WARM_CALLS and sum(times) < WARM_SECONDS:
+        times.append(_timed(work.call)[0])
+    warm = min(times, default=first)
     peak = max(
         resource.getrusage(who).ru_maxrss
         for who in (resource.RUSAGE_SELF, resource.RUSAGE_CHILDREN)
     )
-    figures = {"warm": warm * work.scale, "compile": max(first - warm, 0) if work.repeats else None}
+    figures = {"warm": warm * work.scale, "compile": None if work.once else max(first - warm, 0)}
     print(
         json.dumps(
             figures | {"memory": peak * (1 if sys.platform == "darwin" else 1024), "answer": answer}

@@ -26,7 +26,7 @@ def means(runs, steps=STEPS):
     call = jax.jit(
         lambda model, ys: jdkf.run(CENTRAL, model, ys, has_gaps=False, covariances=False).mean
     )
-    return Work(lambda: call(MODEL, ys), sample, repeats=9)
+    return Work(lambda: call(MODEL, ys), sample)
 
 
 def own_gaps():
@@ -49,9 +49,7 @@ def simdkalman():
     kalman, ys = simdkalman.KalmanFilter(A, Q, C, R), data(1000)
     options = {"filtered": True, "smoothed": False, "covariances": False, "observations": False}
     options |= {"initial_value": np.zeros(3, np.float32), "initial_covariance": A @ A.T + Q}
-    return Work(
-        lambda: kalman.compute(ys, 0, **options).filtered.states.mean, sample, 10, repeats=1
-    )
+    return Work(lambda: kalman.compute(ys, 0, **options).filtered.states.mean, sample, 10)
 
 
 def cuthbert():
@@ -67,7 +65,7 @@ def cuthbert():
     )
     call = jax.jit(jax.vmap(lambda ys: cuthbert.filter(filter_, ys, filter_.init_prepare()).mean))
     ys = jnp.asarray(data(2000, gaps=0.1))
-    return Work(lambda: call(ys), sample, repeats=1)
+    return Work(lambda: call(ys), sample)
 
 
 def _statsmodels(ys):
@@ -88,15 +86,13 @@ def statsmodels():
     kalman.set_conserve_memory(
         memory_no_forecast_cov=True, memory_no_gain=True, memory_no_smoothing=True
     )
-    return Work(lambda: kalman.filter().filtered_state.T[None], sample, repeats=2)
+    return Work(lambda: kalman.filter().filtered_state.T[None], sample)
 
 
 def gradient():
     ys = jnp.asarray(data(1, 100_000)[0])
     call = jax.jit(jax.grad(lambda model, ys: jdkf.log_likelihood(model, ys, has_gaps=False)))
-    return Work(
-        lambda: call(MODEL, ys), lambda slope: [slope.Q.trace(), slope.R.trace()], repeats=3
-    )
+    return Work(lambda: call(MODEL, ys), lambda slope: [slope.Q.trace(), slope.R.trace()])
 
 
 def dynamax_gradient():
@@ -106,9 +102,7 @@ def dynamax_gradient():
     call = jax.jit(
         jax.grad(lambda model, ys: lgssm_filter(dynamax_parameters(model), ys).marginal_loglik)
     )
-    return Work(
-        lambda: call(MODEL, ys), lambda slope: [slope.Q.trace(), slope.R.trace()], repeats=1
-    )
+    return Work(lambda: call(MODEL, ys), lambda slope: [slope.Q.trace(), slope.R.trace()])
 
 
 def large_network(nodes):
@@ -116,7 +110,7 @@ def large_network(nodes):
     network = jdkf.Network.from_positions(rng.random((nodes, 2)), (6 / np.pi / nodes) ** 0.5)
     model = MODEL.replace(C=rng.normal(size=(nodes, 2, 3)), R=np.ones(2 * nodes), d=None)
     filter_, ys = jdkf.ConsensusFilter(network), jdkf.simulate(model, STEPS, KEY)[1]
-    return Work(lambda: jdkf.run(filter_, model, ys), lambda _: [], repeats=3)
+    return Work(lambda: jdkf.run(filter_, model, ys), lambda _: [])
 
 
 def _rod(segments):
@@ -130,7 +124,7 @@ def _rod(segments):
 
 def rod_fused(segments):
     filter_, model, ys = _rod(segments)
-    return Work(lambda: filter_.fuse(model, ys), lambda _: [], repeats=1)
+    return Work(lambda: filter_.fuse(model, ys), lambda _: [])
 
 
 def rod_local(segments):

@@ -35,8 +35,8 @@ def six_filters():
 
 def six(runs=RUNS, steps=STEPS):
     filters, runs, steps = six_filters(), int(runs), int(steps)
-    repeats = {RUNS * STEPS: 9, 10 * RUNS * STEPS: 2}.get(runs * steps, 0)
-    return Work(lambda: jdkf.monte_carlo(filters, MODEL, steps, runs, KEY), levels, repeats=repeats)
+    once = runs * steps > 10 * RUNS * STEPS
+    return Work(lambda: jdkf.monte_carlo(filters, MODEL, steps, runs, KEY), levels, once=once)
 
 
 def dynamax_parameters(model):
@@ -56,19 +56,19 @@ def dynamax():
         return ((lgssm_filter(parameters, ys).filtered_means - states) ** 2).sum(-1)
 
     call = jax.jit(lambda key: [jax.vmap(one)(jax.random.split(key, RUNS)).mean(0)])
-    return Work(lambda: call(KEY), levels, repeats=9)
+    return Work(lambda: call(KEY), levels)
 
 
 def textbook_vmap():
     m = textbook.plain(MODEL, PATH, jnp)
     calls = [textbook.vmapped(m, [make(m)], STEPS, RUNS) for make in textbook.SIX.values()]
-    return Work(lambda: [call(KEY)[0] for call in calls], levels, repeats=1)
+    return Work(lambda: [call(KEY)[0] for call in calls], levels)
 
 
 def numpy_loop():
     m = textbook.plain(MODEL, PATH, np)
     filters = [make(m) for make in textbook.SIX.values()]
-    return Work(lambda: textbook.looped(m, filters, STEPS, 40), levels, RUNS / 40, repeats=0)
+    return Work(lambda: textbook.looped(m, filters, STEPS, 40), levels, RUNS / 40, once=True)
 
 
 def _in_chunks(step, start):
@@ -106,18 +106,18 @@ def floor():
         lambda c, k: c + jax.random.normal(k, c.shape), lambda w: jnp.zeros((21, w))
     )
     multiply = _in_chunks(products, ones)
-    return Work(lambda: (numbers(), multiply()), lambda _: [], repeats=9)
+    return Work(lambda: (numbers(), multiply()), lambda _: [])
 
 
 def lossy():
     filters = [jdkf.ConsensusFilter(PATH.replace(loss=0.2))]
-    return Work(lambda: jdkf.monte_carlo(filters, MODEL, STEPS, RUNS, KEY), levels, repeats=2)
+    return Work(lambda: jdkf.monte_carlo(filters, MODEL, STEPS, RUNS, KEY), levels)
 
 
 def lossy_textbook():
     m = textbook.plain(MODEL, PATH, jnp)
     call = textbook.vmapped(m, [textbook.consensus(m, 0.2)], STEPS, RUNS // 10)
-    return Work(lambda: call(KEY), levels, 10, repeats=1)
+    return Work(lambda: call(KEY), levels, 10)
 
 
 def private():
@@ -130,7 +130,7 @@ def private_textbook():
     ring = jdkf.load_scenario("privacy")
     m = textbook.plain(ring.model, ring.network, jnp)
     call = textbook.vmapped(m, [textbook.private(m, 1.0, 10.0)], STEPS, RUNS // 10)
-    return Work(lambda: call(KEY), levels, 10, repeats=1)
+    return Work(lambda: call(KEY), levels, 10)
 
 
 def command():
@@ -139,4 +139,4 @@ def command():
         return rows["central"]["mean_mse"]
 
     words = [sys.executable, "-m", "jdkf", "compare", "--json"]
-    return Work(lambda: subprocess.run(words, capture_output=True, check=True), answer, repeats=0)
+    return Work(lambda: subprocess.run(words, capture_output=True, check=True), answer, once=True)
