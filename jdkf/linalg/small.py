@@ -93,13 +93,20 @@ def each(
     return _add(a[:, :, k] * x[:, None, k] for k in range(a.shape[2]))
 
 
+def square(x: Float[Array, "count rows runs"]) -> Float[Array, "count runs"]:
+    """`|x[i]|^2` for every `i`. Unlike `total`, it reads `x` without storing anything first."""
+    if x.shape[1] > UNROLL:
+        return (x**2).sum(1)
+    return _add(x[:, k] ** 2 for k in range(x.shape[1]))
+
+
 def whitened_square(
     lower: Float[Array, "count rows rows *runs"], x: Float[Array, "count rows runs"]
 ) -> Float[Array, "count runs"]:
     """`|lower[i] @ x[i]|^2` for lower triangular matrices, as in `each`."""
     size = x.shape[1]
     if size > UNROLL:
-        return (each(lower, x) ** 2).sum(1)
+        return square(each(lower, x))
     lower = lift(lower, 4)
     rows = (_add(lower[:, i, k] * x[:, k] for k in range(i + 1)) for i in range(size))
     return _add(row**2 for row in rows)
