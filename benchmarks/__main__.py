@@ -1,7 +1,6 @@
 """Time jdkf beside each peer, check that both give the same answer, and write the table."""
 
 import argparse
-import functools
 import os
 import platform
 import re
@@ -156,9 +155,17 @@ ROWS = [
 ]
 
 
-@functools.cache
-def result(name):
-    return measure(name, CVXPY_LIMIT if "cvxpy" in name else TIME_LIMIT)
+def contests(rows):
+    """Runs of rows that share a contender, each with the time limits of all its contenders."""
+    groups = []
+    for row in rows:
+        names = [name for name in (row.ours, row.peer) if name]
+        if not groups or groups[-1][1].keys().isdisjoint(names):
+            groups.append(([], {}))
+        members, limits = groups[-1]
+        members.append(row)
+        limits |= {name: CVXPY_LIMIT if "cvxpy" in name else TIME_LIMIT for name in names}
+    return groups
 
 
 def require_same_answer(row, ours, theirs):
@@ -184,8 +191,8 @@ def figures(measured):
     return f"{seconds(warm)} / {seconds(first)} / {memory:.2f}"
 
 
-def line(row):
-    ours, peer = result(row.ours), result(row.peer) if row.peer else None
+def line(row, results):
+    ours, peer = results[row.ours], results.get(row.peer)
     if ours is None or (row.peer and peer is None and "cvxpy" not in row.peer):
         raise SystemExit(f"{row.ours} or its peer took more than {TIME_LIMIT} s.")
     outcome, targets = "-", {}
@@ -253,10 +260,11 @@ def main():
     parser = argparse.ArgumentParser("python -m benchmarks", description=__doc__)
     parser.add_argument("rows", nargs="*", type=int, help="only these rows, counted from 0")
     chosen, about = parser.parse_args().rows or range(len(ROWS)), setting()
-    for number in chosen:
-        text = line(ROWS[number])
-        print(text, flush=True)
-        write(*about, [text])
+    for rows, limits in contests(ROWS[number] for number in chosen):
+        results = measure(limits)
+        lines = [line(row, results) for row in rows]
+        print(*lines, sep="\n", flush=True)
+        write(*about, lines)
 
 
 main()

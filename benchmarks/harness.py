@@ -1,18 +1,24 @@
-"""Measuring one contender, in a process of its own so that its memory is its own."""
+"""Measuring contenders, each in a process of its own so that its memory is its own.
 
+A shared machine is slow for a while and then fast again, so rivals take turns over the same period.
+"""
+
+import contextlib
 import importlib
 import json
+import os
 import resource
 import subprocess
 import sys
+import threading
 import time
 from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
 
-# Every contender is called again until one of these limits is reached.
-WARM_CALLS, WARM_SECONDS = 30, 15
+# Every contender makes warm calls for this long in all, and for at least this long in one turn.
+WARM_SECONDS, TURN_SECONDS = 10, 0.5
 
 
 class Work(NamedTuple):
@@ -28,14 +34,36 @@ class Work(NamedTuple):
     once: bool = False
 
 
-def measure(name, limit):
-    """Run `module.function:argument`. Return `None` if it takes more than `limit` seconds."""
-    command = [sys.executable, "-m", "benchmarks.harness", name]
+def measure(limits):
+    """The figures of each `module.function:argument`, or `None` if it outlasts its limit."""
+    # Left to itself, the first process would take most of a GPU's memory.
+    environment = {"XLA_PYTHON_CLIENT_PREALLOCATE": "false", **os.environ}
+    pipes = {"stdin": subprocess.PIPE, "stdout": subprocess.PIPE, "text": True, "bufsize": 1}
+    children, figures = {}, {}
+    with contextlib.ExitStack() as stack:
+        for name, limit in limits.items():
+            command = [sys.executable, "-m", "benchmarks.harness", name]
+            children[name] = stack.enter_context(
+                subprocess.Popen(command, env=environment, **pipes)
+            )
+            figures[name] = _hear(children[name], limit)
+        while waiting := [name for name, found in figures.items() if found and found["left"] > 0]:
+            name = max(waiting, key=lambda name: figures[name]["left"])
+            print(file=children[name].stdin)
+            figures[name] = _hear(children[name], limits[name])
+    return figures
+
+
+def _hear(child, limit):
+    start, timer = time.monotonic(), threading.Timer(limit, child.kill)
+    timer.start()
     try:
-        done = subprocess.run(command, stdout=subprocess.PIPE, timeout=limit, check=True)
-    except subprocess.TimeoutExpired:
-        return None
-    return json.loads(done.stdout.splitlines()[-1])
+        report = child.stdout.readline()
+    finally:
+        timer.cancel()
+    if not report and time.monotonic() - start < limit:
+        raise SystemExit(f"{child.args[-1]} failed with status {child.wait()}.")
+    return json.loads(report) if report else None
 
 
 def _timed(call):
@@ -46,7 +74,16 @@ def _timed(call):
     return time.perf_counter() - start, result
 
 
-def _main(name):
+def _peak_bytes():
+    peak = max(
+        resource.getrusage(who).ru_maxrss
+        for who in (resource.RUSAGE_SELF, resource.RUSAGE_CHILDREN)
+    )
+    return peak * (1 if sys.platform == "darwin" else 1024)
+
+
+def _contend(name, parent):
+    """Report after the first call, and after each turn that a line of input asks for."""
     path, *arguments = name.split(":")
     module, function = path.split(".")
     work = getattr(importlib.import_module(f"benchmarks.{module}"), function)(*arguments)
@@ -54,20 +91,25 @@ def _main(name):
     answer = np.ravel(np.asarray(work.answer(result), float)).tolist()
     del result
     times = []
-    while not work.once and len(times) < WARM_CALLS and sum(times) < WARM_SECONDS:
-        times.append(_timed(work.call)[0])
-    warm = min(times, default=first)
-    peak = max(
-        resource.getrusage(who).ru_maxrss
-        for who in (resource.RUSAGE_SELF, resource.RUSAGE_CHILDREN)
-    )
-    figures = {"warm": warm * work.scale, "compile": None if work.once else max(first - warm, 0)}
-    print(
-        json.dumps(
-            figures | {"memory": peak * (1 if sys.platform == "darwin" else 1024), "answer": answer}
-        )
-    )
+    while True:
+        warm = min(times, default=first)
+        figures = {
+            "warm": warm * work.scale,
+            "compile": None if work.once else max(first - warm, 0),
+            "memory": _peak_bytes(),
+            "answer": answer,
+            "left": 0 if work.once else WARM_SECONDS - sum(times),
+        }
+        print(json.dumps(figures), file=parent, flush=True)
+        if not sys.stdin.readline():
+            return
+        end = time.monotonic() + TURN_SECONDS
+        while time.monotonic() < end:
+            times.append(_timed(work.call)[0])
 
 
 if __name__ == "__main__":
-    _main(sys.argv[1])
+    # Whatever a peer prints goes to the terminal, and not among the reports.
+    reports = os.fdopen(os.dup(1), "w")
+    os.dup2(2, 1)
+    _contend(sys.argv[1], reports)
