@@ -17,7 +17,6 @@ P = ParamSpec("P")
 T = TypeVar("T")
 
 DENSE_LIMIT_BYTES = 2**28
-WIDE = {"xla_cpu_prefer_vector_width": 512}
 
 
 def full_precision(function: Callable[P, T]) -> Callable[P, T]:
@@ -49,7 +48,8 @@ def compiled_briefly(function: Callable[P, T]) -> Callable[P, T]:
 
 def compiled_wide(function: Callable[P, T]) -> Callable[P, T]:
     """`compiled`, for long loops over runs. XLA leaves half of a 512-bit register unused."""
-    return _with_options(function, WIDE, lambda: jax.default_backend() == "cpu")
+    options = {"xla_cpu_prefer_vector_width": 512}
+    return _with_options(function, options, lambda: jax.default_backend() == "cpu")
 
 
 def _with_options(

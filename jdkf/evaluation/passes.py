@@ -1,6 +1,5 @@
 """The ways to pass over a batch of records. They differ in speed, and agree to rounding."""
 
-from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
@@ -115,12 +114,6 @@ def shared(record: Record) -> Result:
     return means, None if cov is None else jnp.broadcast_to(cov, (runs, *cov.shape))
 
 
-def _in_blocks(block: Callable[[Any, Array], Any], carry: Any, steps: int, length: int) -> Any:
-    """Scan over blocks of step numbers. The last block repeats the last step to fill up."""
-    numbers = jnp.arange(-(-steps // length) * length).reshape(-1, length)
-    return jax.lax.scan(block, carry, jnp.minimum(numbers, steps - 1))[1]
-
-
 def _join(blocks: Any, steps: int) -> Any:
     return jax.tree.map(lambda array: array.reshape(-1, *array.shape[2:])[:steps], blocks)
 
@@ -203,4 +196,6 @@ def _coasting(record: Record) -> Result:
         return ((memory, means, probe), same & stopped, observed[-1]), result
 
     start = ((*record.start(), fresh), jnp.zeros((), bool), record.observed(record.ys[0, 0]))
-    return _join(_in_blocks(block, start, steps, LONG_BLOCK), steps)
+    # The last block repeats the last step to fill up.
+    numbers = jnp.arange(-(-steps // LONG_BLOCK) * LONG_BLOCK).reshape(-1, LONG_BLOCK)
+    return _join(jax.lax.scan(block, start, jnp.minimum(numbers, steps - 1))[1], steps)
