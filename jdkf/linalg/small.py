@@ -164,7 +164,7 @@ def store(a: Array) -> Array:
 
 @jax.custom_jvp
 def _divide_by_one(a: Array) -> Array:
-    return a / jnp.where(a == a, 1, a)
+    return a / jnp.where(a < a, a, 1)
 
 
 _divide_by_one.defjvp(lambda primals, tangents: (_divide_by_one(*primals), tangents[0]))
