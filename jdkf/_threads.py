@@ -4,6 +4,7 @@ XLA's CPU backend spreads only large operations over its cores, and these progra
 ones. Calls from several threads use every core, for compiling too.
 """
 
+import contextlib
 import os
 from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import ThreadPoolExecutor
@@ -15,6 +16,9 @@ import jax.numpy as jnp
 from jdkf import _inputs
 
 T = TypeVar("T")
+
+# Pools by their size. They are kept, because JAX's first call in a new thread takes milliseconds.
+_idle: dict[int, list[ThreadPoolExecutor]] = {}
 
 
 def workers(*arguments: Any) -> int:
@@ -36,8 +40,24 @@ def concurrently(function: Callable[[Any], T], items: Iterable[Any], threads: in
     if threads <= 1:
         yield from map(function, items)
         return
-    with ThreadPoolExecutor(threads) as pool:
+    with _borrow(threads) as pool:
         yield from pool.map(call, items)
+
+
+@contextlib.contextmanager
+def _borrow(threads: int) -> Iterator[ThreadPoolExecutor]:
+    """A pool that nobody else is using, so that a nested call never waits for its own caller."""
+    idle = _idle.setdefault(threads, [])
+    try:
+        pool = idle.pop()
+    except IndexError:
+        pool = ThreadPoolExecutor(threads, "jdkf")
+    try:
+        yield pool
+    except BaseException:
+        pool.shutdown()
+        raise
+    idle.append(pool)
 
 
 def over_rows(function: Callable[[Any], T], array: Any, threads: int) -> T:
