@@ -12,6 +12,7 @@ from typing import Any, NamedTuple
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax.sharding import Mesh, PartitionSpec
 from jaxtyping import Array, PRNGKeyArray
 
@@ -64,7 +65,7 @@ def total(
     threads = min(_threads.workers(job), chunks)
     tasks = threads * -(-chunks // (threads * TASK_CHUNKS)) if threads > 1 else 1
     turns = -(-chunks // tasks)
-    firsts = (jnp.asarray(task * turns) for task in range(tasks))
+    firsts = (np.int32(task * turns) for task in range(tasks))
     sums = None
     for part in _threads.concurrently(functools.partial(_task, job, turns), firsts, threads):
         sums = part if sums is None else _add(sums, part)

@@ -18,7 +18,7 @@ UNROLL = 6
 # Over at least this many matrices, unrolling pays for its compilation up to a larger size.
 MANY, UNROLL_MANY = 128, 24
 # An array with fewer entries than this is not worth a kernel of its own.
-STORE = 256
+STORE = 128
 
 Matrices = Float[Array, "rows columns *batch"]
 
