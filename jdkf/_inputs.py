@@ -16,6 +16,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import scipy.sparse
+from jax.ad_checkpoint import checkpoint_name
 
 ENABLE_X64 = (
     'Call jax.config.update("jax_enable_x64", True) before building any array, '
@@ -35,7 +36,8 @@ def is_traced(*trees: Any) -> bool:
 
 def in_trace(*trees: Any) -> bool:
     """Whether work on these would be traced: one is abstract, or a caller's `jit` encloses it."""
-    return is_traced(trees, jnp.zeros(()))
+    # Naming a value is staged like any operation, but outside a trace it runs no program.
+    return is_traced(trees, checkpoint_name(0, "in_trace"))
 
 
 def namespace(*trees: Any) -> Any:

@@ -138,9 +138,7 @@ def unwrap(filters: Any) -> tuple[list[AbstractFilter], Callable[[list[Any]], An
 
 def admit(filters: list[AbstractFilter], model: Model, truth: Model | None, steps: int) -> Any:
     """Check an evaluator's arguments, and return the model and the truth in one dtype."""
-    for filter_ in filters:
-        checks.admit(filter_, model)
-    checks.require_model(model)
+    checks.admit_all(filters, model)
     model._require_steps(steps)
     if truth is None:
         return model, None

@@ -55,6 +55,17 @@ def require_same_nodes(model: Model, network: Network) -> None:
 
 def admit(filter_: "AbstractFilter", model: Model) -> None:
     """Refuse a filter and a model that do not go together."""
+    admit_all([filter_], model)
+
+
+def admit_all(filters: list["AbstractFilter"], model: Model) -> None:
+    for filter_ in filters:
+        _require_match(filter_, model)
+    require_model(model)
+    _require_precision(model)
+
+
+def _require_match(filter_: "AbstractFilter", model: Model) -> None:
     if isinstance(filter_, type) or not hasattr(filter_, "plan"):
         given = f"the class {filter_.__name__}" if isinstance(filter_, type) else type(filter_)
         raise TypeError(f"filter must be a filter such as jdkf.CentralFilter(), not {given}.")
@@ -64,7 +75,6 @@ def admit(filter_: "AbstractFilter", model: Model) -> None:
     if is_lossy(filter_):
         require_loss_support(filter_)
     filter_.check(model)
-    _require_precision(model)
 
 
 def require_loss_support(filter_: "AbstractFilter") -> None:
