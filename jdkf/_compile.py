@@ -1,6 +1,7 @@
 """How numeric entry points are compiled, and how large a dense problem may be."""
 
 import contextlib
+import dataclasses
 import functools
 import os
 import threading
@@ -33,9 +34,46 @@ def full_precision(function: Callable[P, T]) -> Callable[P, T]:
     return wrapped
 
 
-def compiled(function: Callable[P, T]) -> Callable[P, T]:
-    """Compile at full precision. Arrays are traced and every other argument is static."""
-    return eqx.filter_jit(full_precision(function))
+@functools.partial(
+    jax.tree_util.register_dataclass, data_fields=["arrays"], meta_fields=["others", "structure"]
+)
+@dataclasses.dataclass(frozen=True)
+class _Packed:
+    """A pytree of which `jit` traces the arrays, and takes every other leaf as static."""
+
+    arrays: list[Any]
+    others: tuple[Any, ...]
+    structure: Any
+
+    @classmethod
+    def of(cls, tree: Any) -> "_Packed":
+        leaves, structure = jax.tree.flatten(tree)
+        arrays = [leaf if eqx.is_array(leaf) else None for leaf in leaves]
+        return cls(arrays, tuple(None if eqx.is_array(x) else x for x in leaves), structure)
+
+    def unpack(self) -> Any:
+        pairs = zip(self.arrays, self.others, strict=True)
+        return self.structure.unflatten(other if array is None else array for array, other in pairs)
+
+
+def compiled(function: Callable[P, T], options: dict[str, int] | None = None) -> Callable[P, T]:
+    """Compile at full precision. Arrays are traced and every other argument is static.
+
+    `eqx.filter_jit` does the same, but it is slower to call and it waits for each result.
+    """
+
+    def program(arguments: _Packed) -> _Packed:
+        args, kwargs = arguments.unpack()
+        return _Packed.of(full_precision(function)(*args, **kwargs))
+
+    program.__name__ = function.__name__
+    jitted = jax.jit(program, compiler_options=options)
+
+    @functools.wraps(function)
+    def call(*args: P.args, **kwargs: P.kwargs) -> T:
+        return jitted(_Packed.of((args, kwargs))).unpack()
+
+    return call
 
 
 _hurried = threading.Event()
@@ -55,8 +93,7 @@ def compiled_wide(function: Callable[P, T]) -> Callable[P, T]:
 def _with_options(
     function: Callable[P, T], options: dict[str, int], wanted: Callable[[], bool]
 ) -> Callable[P, T]:
-    arguments: dict[str, Any] = {"compiler_options": options}
-    usual, tuned = compiled(function), eqx.filter_jit(full_precision(function), **arguments)
+    usual, tuned = compiled(function), compiled(function, options)
 
     @functools.wraps(function)
     def either(*args: P.args, **kwargs: P.kwargs) -> T:
