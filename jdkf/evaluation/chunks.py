@@ -45,8 +45,8 @@ class Job(NamedTuple):
 def chunking(model: Model, runs: int) -> tuple[int, int]:
     """The number of chunks and the runs in each. They depend on neither filters nor devices."""
     numbers = CHUNK_NUMBERS.get(jax.default_backend(), ACCELERATOR_CHUNK_NUMBERS)
-    # A width that is not a multiple of 32 leaves a slow remainder in every vectorised loop.
-    most = max(numbers // noise.size(model) // 32 * 32, 32)
+    # A width that is not a multiple of 64 leaves a slow remainder in every product.
+    most = max(numbers // noise.size(model) // 64 * 64, 32)
     return -(-runs // most), min(most, runs)
 
 
