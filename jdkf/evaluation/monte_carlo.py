@@ -88,9 +88,7 @@ def monte_carlo(
         mesh = Mesh(mesh.devices.ravel(), ("runs",))
     missing = read_missing(missing, model)
     prepare = functools.partial(source_of, model=model, truth=truth, steps=steps, missing=missing)
-    cores = _threads.workers(filters, model, truth)
-    # Plans are short, so spare threads keep the cores busy while the next one is dispatched.
-    threads = min(2 * cores if cores > 1 else 1, len(filters))
+    threads = min(_threads.workers(filters, model, truth), len(filters))
     sources = list(_threads.concurrently(prepare, filters, threads))
     sums = chunks.total(chunks.Job(sources, model, key, missing, steps, runs), mesh)
     results = summarise(sums, runs)
