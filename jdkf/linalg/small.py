@@ -157,7 +157,7 @@ def store(a: Array) -> Array:
 
     XLA's CPU compiler works a cheap value out again for each of its uses, and then fails to
     vectorise the kernel. It ignores an optimisation barrier, but it never repeats a division.
-    Only the later code generator sees that the divisor is one, so the division itself is free.
+    LLVM, which runs after XLA has formed the kernels, sees that the divisor is one and drops it.
     """
     worthwhile = a.size >= STORE and jnp.issubdtype(a.dtype, jnp.floating)
     return _divide_by_one(a) if worthwhile and jax.default_backend() == "cpu" else a
