@@ -49,31 +49,22 @@ class _Packed:
     def of(cls, tree: Any) -> "_Packed":
         leaves, structure = jax.tree.flatten(tree)
         arrays = [leaf if eqx.is_array(leaf) else None for leaf in leaves]
-        return cls(arrays, tuple(None if eqx.is_array(x) else x for x in leaves), structure)
+        others = (
+            leaf if array is None else None for leaf, array in zip(leaves, arrays, strict=True)
+        )
+        return cls(arrays, tuple(others), structure)
 
     def unpack(self) -> Any:
         pairs = zip(self.arrays, self.others, strict=True)
         return self.structure.unflatten(other if array is None else array for array, other in pairs)
 
 
-def compiled(function: Callable[P, T], options: dict[str, int] | None = None) -> Callable[P, T]:
+def compiled(function: Callable[P, T]) -> Callable[P, T]:
     """Compile at full precision. Arrays are traced and every other argument is static.
 
     `eqx.filter_jit` does the same, but it is slower to call and it waits for each result.
     """
-
-    def program(arguments: _Packed) -> _Packed:
-        args, kwargs = arguments.unpack()
-        return _Packed.of(full_precision(function)(*args, **kwargs))
-
-    program.__name__ = function.__name__
-    jitted = jax.jit(program, compiler_options=options)
-
-    @functools.wraps(function)
-    def call(*args: P.args, **kwargs: P.kwargs) -> T:
-        return jitted(_Packed.of((args, kwargs))).unpack()
-
-    return call
+    return _with_options(function, {}, lambda: False)
 
 
 _hurried = threading.Event()
@@ -93,14 +84,20 @@ def compiled_wide(function: Callable[P, T]) -> Callable[P, T]:
 def _with_options(
     function: Callable[P, T], options: dict[str, int], wanted: Callable[[], bool]
 ) -> Callable[P, T]:
-    usual, tuned = compiled(function), compiled(function, options)
+    def program(arguments: _Packed) -> _Packed:
+        args, kwargs = arguments.unpack()
+        return _Packed.of(full_precision(function)(*args, **kwargs))
+
+    program.__name__ = function.__name__
+    usual, tuned = jax.jit(program), jax.jit(program, compiler_options=options)
 
     @functools.wraps(function)
-    def either(*args: P.args, **kwargs: P.kwargs) -> T:
+    def call(*args: P.args, **kwargs: P.kwargs) -> T:
+        arguments = _Packed.of((args, kwargs))
         # Only an outermost `jit` takes options.
-        return (tuned if wanted() and not in_trace(args, kwargs) else usual)(*args, **kwargs)
+        return (tuned if wanted() and not in_trace(arguments) else usual)(arguments).unpack()
 
-    return either
+    return call
 
 
 @contextlib.contextmanager
