@@ -79,10 +79,11 @@ class ErrorSystem(eqx.Module):
         now, true = self.model._at(step), self.truth._at(step)
         means, x = carry
         drawn, injected = jnp.split(normals, [noise.size(now)])
-        q, y = noise.colour(true, self.source.roots_at(self.truth, step), drawn)
-        b = -q
+        process, sensors = self.source.roots_at(self.truth, step)
+        # With the sign in the root, `b` and `y` are one array, which a filter can use uncopied.
+        b, y = noise.colour(true, (-process, sensors), drawn)
         if self.tracks_state:
-            frame = self.frame
+            frame, q = self.frame, -b
             b = (now.b - frame * true.b)[:, None] + frame * ((now.A - true.A) @ x - q)
             x = true.A @ x + true.b[:, None] + q
             y += (true.C.stacked - frame * now.C.stacked) @ x + (true.d - now.d)[:, None]
