@@ -1,5 +1,6 @@
 """Exact, steady and sampled errors, the bound and bandwidth."""
 
+import chex
 import jax
 import numpy as np
 import oracles
@@ -79,6 +80,17 @@ def test_a_mismatched_model_against_the_impulse_response():
     sampled = jdkf.monte_carlo(filter_, model, 4, 4000, KEY, truth=truth)
     within_sampling_error(sampled, exact.mse, slice(None))
     np.testing.assert_allclose(sampled.bias, exact.bias, atol=0.2)
+
+
+@pytest.mark.parametrize("name", ["consensus", "weighted", "private"])
+def test_filters_that_share_their_products_give_what_each_gives_alone(name):
+    model, truth = (random_model(seed, steps=4, R=np.eye(4)) for seed in (0, 1))
+    networks = [jdkf.Network.from_edges(4, [(0, 1), (1, 2), (last, 3)]) for last in (1, 2)]
+    filters = [make(name, network, model) for network in networks]
+    together = jdkf.monte_carlo(filters, model, 4, 10, KEY, truth=truth)
+    alone = [jdkf.monte_carlo(filter_, model, 4, 10, KEY, truth=truth) for filter_ in filters]
+    chex.assert_trees_all_close(together, alone, rtol=1e-9)
+    assert not np.allclose(together[0].mse, together[1].mse)
 
 
 def test_reports_of_the_wrong_shape_are_refused():

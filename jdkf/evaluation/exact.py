@@ -11,7 +11,7 @@ from jaxtyping import Array, Float
 from jdkf import _inputs, _threads
 from jdkf._compile import compiled_briefly
 from jdkf.evaluation import errors
-from jdkf.evaluation.planned import Planned, plan_errors
+from jdkf.evaluation.planned import Planned, at, plan_errors
 from jdkf.filters import checks
 from jdkf.linalg import affine, psd, small
 from jdkf.model import Model
@@ -75,7 +75,7 @@ def propagate(plan: Planned) -> ExactError:
 
     def advance(carry: tuple[Any, Array], step: Array) -> tuple[Any, Any]:
         mean, root = carry
-        move = functools.partial(plan.advance, step)
+        move = functools.partial(plan.apply, step, at(plan.gains, step))
         mean, bias = move(mean, jnp.zeros((fresh, 1), dtype))
         carried = affine.unpack(jnp.pad(root, ((0, 0), (0, fresh))), mean)
         normals = jnp.eye(fresh, height + fresh, height, dtype)

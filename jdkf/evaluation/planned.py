@@ -68,6 +68,7 @@ def _as_it_is(array: Array) -> Array:
 class Planned(eqx.Module):
     """A linear system from normal numbers to errors, and the covariances that are reported."""
 
+    gains: Any
     reported: Float[Array, "steps nodes state state"] | None
     steps: int = eqx.field(static=True)
     state_size: int = eqx.field(static=True)
@@ -79,28 +80,27 @@ class Planned(eqx.Module):
         """The carry before the first step."""
 
     @abc.abstractmethod
-    def advance(
-        self, step: Array, carry: Any, normals: Array, finish: Finish = _as_it_is
+    def apply(
+        self, step: Array, gains: Any, carry: Any, normals: Array, finish: Finish = _as_it_is
     ) -> tuple[Any, Errors]:
-        """The next carry, and each node's estimate less the true state.
+        """The next carry, and each node's estimate less the true state, under one step's gains.
 
         `finish` is applied to both, and only once where they are the same numbers.
         """
 
 
 class Folded(Planned):
-    """Every stage and round of a step multiplied out."""
+    """Every stage and round of a step multiplied out. The gains are the maps of `fold_step`."""
 
     first: tuple[Array, Array]
-    maps: tuple[Map, Map | None]
 
     def start(self, normals: Array) -> Array:
         return self.first[0] @ normals + self.first[1]
 
-    def advance(
-        self, step: Array, carry: Array, normals: Array, finish: Finish = _as_it_is
+    def apply(
+        self, step: Array, gains: Any, carry: Array, normals: Array, finish: Finish = _as_it_is
     ) -> tuple[Array, Errors]:
-        to_carry, to_errors = at(self.maps, step)
+        to_carry, to_errors = gains
         after = finish(to_carry(carry, normals))
         errors = after if to_errors is None else finish(to_errors(carry, normals))
         return after, errors.reshape(-1, self.state_size, errors.shape[-1])
@@ -110,15 +110,14 @@ class Sparse(Planned):
     """The filter's own `apply`, which works along the links."""
 
     system: ErrorSystem
-    gains: Any
 
     def start(self, normals: Array) -> Any:
         return self.system.start(normals)
 
-    def advance(
-        self, step: Array, carry: Any, normals: Array, finish: Finish = _as_it_is
+    def apply(
+        self, step: Array, gains: Any, carry: Any, normals: Array, finish: Finish = _as_it_is
     ) -> tuple[Any, Errors]:
-        return jax.tree.map(finish, self.system.advance(step, at(self.gains, step), carry, normals))
+        return jax.tree.map(finish, self.system.advance(step, gains, carry, normals))
 
 
 def at(tree: Any, step: Array) -> Any:
@@ -137,5 +136,5 @@ def plan_errors(filter_: AbstractFilter, model: Model, truth: Model | None, step
         return memory, (fold_step(system, step, gains) if folds else gains, cov)
 
     gains, cov = jax.lax.scan(plan, filter_.init_plan(model._at(0)), jnp.arange(steps))[1]
-    common = (cov, steps, model.state_size, system.noise_size, model.dtype)
-    return Folded(*common, fold_start(system), gains) if folds else Sparse(*common, system, gains)
+    common = (gains, cov, steps, model.state_size, system.noise_size, model.dtype)
+    return Folded(*common, fold_start(system)) if folds else Sparse(*common, system)

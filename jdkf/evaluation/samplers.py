@@ -1,6 +1,7 @@
 """Advancing filters over a chunk of Monte Carlo runs, and reducing their errors."""
 
 import dataclasses
+import functools
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -79,6 +80,21 @@ def _whitener(cov: Float[Array, "nodes state state *batch"]) -> Array:
     return jnp.moveaxis(small.transpose(root), 2, 0)
 
 
+def _whiteners(covs: Float[Array, "steps nodes state state"] | None) -> Array | None:
+    return None if covs is None else jax.vmap(_whitener)(covs)
+
+
+def _stack(trees: list[Any]) -> Any:
+    return jax.tree.map(lambda *leaves: jnp.stack(leaves), *trees)
+
+
+def _follow(
+    plan: Planned, draw: Draw, gains: Any, whitener: Array | None, carry: Any
+) -> tuple[Any, Reduced]:
+    carry, errors = plan.apply(draw.step, gains, carry, draw.extended(plan.noise_size), _finish)
+    return carry, _reduce(errors, whitener, draw.kept)
+
+
 class SharedGains(eqx.Module):
     """A filter whose runs all use one plan."""
 
@@ -87,27 +103,37 @@ class SharedGains(eqx.Module):
 
     @classmethod
     def of(cls, plan: Planned) -> "SharedGains":
-        return cls(plan, None if plan.reported is None else jax.vmap(_whitener)(plan.reported))
+        return cls(plan, _whiteners(plan.reported))
 
     def start(self, normals: Array) -> Any:
         return self.plan.start(normals)
 
     def advance(self, carry: Any, draw: Draw) -> tuple[Any, Reduced]:
-        normals = draw.extended(self.plan.noise_size)
-        carry, errors = self.plan.advance(draw.step, carry, normals, _finish)
-        return carry, _reduce(errors, at(self.whiteners, draw.step), draw.kept)
+        gains, whitener = at((self.plan.gains, self.whiteners), draw.step)
+        return _follow(self.plan, draw, gains, whitener, carry)
 
 
 class Stacked(eqx.Module):
-    """Folded filters of one shape, which share their products and their reductions."""
+    """Folded filters of one shape, which share their products and their reductions.
 
-    members: SharedGains
+    Their gains are stacked a step at a time. Whole plans would be copied once for every thread.
+    """
+
+    plans: list[Planned]
+    whiteners: Float[Array, "steps filters nodes state state"] | None
+
+    @classmethod
+    def of(cls, plans: list[Planned]) -> "Stacked":
+        reported = _stack([plan.reported for plan in plans])
+        return cls(plans, jax.vmap(_whiteners, out_axes=1, axis_size=len(plans))(reported))
 
     def start(self, normals: Array) -> Any:
-        return jax.vmap(SharedGains.start, (0, None))(self.members, normals)
+        return _stack([plan.start(normals) for plan in self.plans])
 
     def advance(self, carry: Any, draw: Draw) -> tuple[Any, Reduced]:
-        return jax.vmap(SharedGains.advance, (0, 0, None))(self.members, carry, draw)
+        gains = _stack([at(plan.gains, draw.step) for plan in self.plans])
+        follow = jax.vmap(functools.partial(_follow, self.plans[0], draw))
+        return follow(gains, at(self.whiteners, draw.step), carry)
 
 
 class OwnGains(eqx.Module):
@@ -152,13 +178,10 @@ def group(
         groups.setdefault(kind, []).append(index)
 
     def sampler(members: list[int]) -> Sampler:
-        first = sources[members[0]]
-        if isinstance(first, ErrorSystem):
-            return OwnGains.of(first, runs)
-        if len(members) == 1:
-            return SharedGains.of(first)
-        plans = jax.tree.map(lambda *leaves: jnp.stack(leaves), *(sources[i] for i in members))
-        return Stacked(jax.vmap(SharedGains.of)(plans))
+        plans: list[Any] = [sources[index] for index in members]
+        if isinstance(plans[0], ErrorSystem):
+            return OwnGains.of(plans[0], runs)
+        return SharedGains.of(plans[0]) if len(plans) == 1 else Stacked.of(plans)
 
     def separate(sums: list[Reduced]) -> list[Sums]:
         found = {}
