@@ -62,7 +62,7 @@ def _reduce(errors: Errors, whitener: Array | None, kept: Array) -> Reduced:
     A product with a vector adds up the runs much faster than `sum` does.
     """
     square = small.square(errors)
-    rows = [square, square**2, (small.total(square)[None] / len(square)) ** 2]
+    rows = [square, square**2, (small.total(square, cheap=True)[None] / len(square)) ** 2]
     if whitener is not None:
         rows.append(small.whitened_square(whitener, errors))
     return errors @ kept, jnp.concatenate(rows) @ kept

@@ -43,11 +43,14 @@ def diagonal(a: Matrices) -> Float[Array, "rows *batch"]:
     return jnp.moveaxis(jnp.diagonal(a), -1, 0)
 
 
-def total(a: Array, axis: int = 0) -> Array:
-    """Sum over one axis. A short sum is unrolled, so that it fuses with the work around it."""
+def total(a: Array, axis: int = 0, *, cheap: bool = False) -> Array:
+    """Sum over one axis. A short sum is unrolled, so that it fuses with the work around it.
+
+    A `cheap` array takes less time to work out again than to store.
+    """
     if not _is_short(a, axis):
         return a.sum(axis)
-    return _add(_slices(a, axis))
+    return _add(_slices(a, axis, cheap=cheap))
 
 
 def dot(a: Array, b: Array, axis: int = 0) -> Array:
@@ -61,8 +64,8 @@ def _is_short(a: Array, axis: int) -> bool:
     return 0 < a.shape[axis] <= (UNROLL_MANY if a.shape[-1] >= MANY else 2 * UNROLL)
 
 
-def _slices(a: Array, axis: int) -> list[Array]:
-    a = store(a)
+def _slices(a: Array, axis: int, *, cheap: bool = False) -> list[Array]:
+    a = a if cheap else store(a)
     return [jax.lax.index_in_dim(a, i, axis, False) for i in range(a.shape[axis])]
 
 
