@@ -84,10 +84,6 @@ def _whiteners(covs: Float[Array, "steps nodes state state"] | None) -> Array | 
     return None if covs is None else jax.vmap(_whitener)(covs)
 
 
-def _stack(trees: list[Any]) -> Any:
-    return jax.tree.map(lambda *leaves: jnp.stack(leaves), *trees)
-
-
 def _follow(
     plan: Planned, draw: Draw, gains: Any, whitener: Array | None, carry: Any
 ) -> tuple[Any, Reduced]:
@@ -124,14 +120,14 @@ class Stacked(eqx.Module):
 
     @classmethod
     def of(cls, plans: list[Planned]) -> "Stacked":
-        reported = _stack([plan.reported for plan in plans])
+        reported = small.stack([plan.reported for plan in plans])
         return cls(plans, jax.vmap(_whiteners, out_axes=1, axis_size=len(plans))(reported))
 
     def start(self, normals: Array) -> Any:
-        return _stack([plan.start(normals) for plan in self.plans])
+        return small.stack([plan.start(normals) for plan in self.plans])
 
     def advance(self, carry: Any, draw: Draw) -> tuple[Any, Reduced]:
-        gains = _stack([at(plan.gains, draw.step) for plan in self.plans])
+        gains = small.stack([at(plan.gains, draw.step) for plan in self.plans])
         follow = jax.vmap(functools.partial(_follow, self.plans[0], draw))
         return follow(gains, at(self.whiteners, draw.step), carry)
 

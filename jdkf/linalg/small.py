@@ -183,7 +183,12 @@ def sweep(
     outputs: list[Any] = [None] * length
     for index in reversed(range(length)) if reverse else range(length):
         carry, outputs[index] = step(jax.tree.map(store, carry), index)
-    return carry, jax.tree.map(lambda *rows: jnp.stack(rows), *outputs)
+    return carry, stack(outputs)
+
+
+def stack(trees: list[Any]) -> Any:
+    """Pytrees of one structure as a single one, whose leaves have a new first axis."""
+    return jax.tree.map(lambda *leaves: jnp.stack(leaves), *trees)
 
 
 def ceiling(dtype: Any) -> float:
