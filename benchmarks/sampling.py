@@ -12,7 +12,7 @@ import jdkf
 from benchmarks import textbook
 from benchmarks.harness import Work
 from jdkf import _compile, _threads
-from jdkf.evaluation import chunks
+from jdkf.engine import chunks
 
 STEPS, RUNS = 100, 10_000
 KEY = jax.random.key(0)

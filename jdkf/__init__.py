@@ -1,17 +1,18 @@
 """Distributed Kalman filtering in JAX. What is not listed here is private."""
 
 from jdkf import fusion, linalg, privacy, scenarios
+from jdkf.core.base import AbstractFilter, FilterState
 from jdkf.design.optimize import Design, optimize
 from jdkf.design.storage import load, save
 from jdkf.estimate import Estimate
+from jdkf.evaluation.bandwidth import bandwidth
+from jdkf.evaluation.bound import cramer_rao_bound
 from jdkf.evaluation.exact import ExactError, exact_error
 from jdkf.evaluation.likelihood import log_likelihood
-from jdkf.evaluation.limits import bandwidth, cramer_rao_bound
 from jdkf.evaluation.monte_carlo import MonteCarloError, monte_carlo
 from jdkf.evaluation.run import run
 from jdkf.evaluation.simulate import simulate
 from jdkf.evaluation.steady import SteadyError, steady_error
-from jdkf.filters.base import AbstractFilter, FilterState
 from jdkf.filters.blue import BlueFilter
 from jdkf.filters.central import CentralFilter
 from jdkf.filters.consensus import ConsensusFilter

@@ -12,9 +12,9 @@ from jaxtyping import Array, Bool, Float
 
 from jdkf import _inputs
 from jdkf._compile import compiled_briefly
+from jdkf.core.base import AbstractFilter
 from jdkf.evaluation import steady
 from jdkf.evaluation.steady import SteadyError
-from jdkf.filters.base import AbstractFilter
 from jdkf.linalg.descent import descend, smooth_max
 from jdkf.model import Model
 

@@ -7,7 +7,7 @@ import numpy as np
 import scipy.sparse
 
 from jdkf import _files, _inputs
-from jdkf.filters.base import AbstractFilter
+from jdkf.core.base import AbstractFilter
 from jdkf.filters.consensus import ConsensusFilter
 from jdkf.filters.weighted import WeightedFilter
 from jdkf.network import Network

@@ -1,1 +1,1 @@
-"""The drivers that run any filter or measure its error. Import them from `jdkf`."""
+"""One public evaluator per file."""

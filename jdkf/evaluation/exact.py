@@ -10,9 +10,9 @@ from jaxtyping import Array, Float
 
 from jdkf import _inputs, _threads
 from jdkf._compile import compiled_briefly
-from jdkf.evaluation import errors
-from jdkf.evaluation.planned import Planned, at, plan_errors
-from jdkf.filters import checks
+from jdkf.core import checks
+from jdkf.engine import errors
+from jdkf.engine.planned import Planned, at, plan_errors
 from jdkf.linalg import affine, psd, small
 from jdkf.model import Model
 

@@ -7,9 +7,9 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from jdkf._compile import compiled
+from jdkf.core import checks, records
+from jdkf.core.base import AbstractFilter, Covariances, Links, Observed, Reports
 from jdkf.evaluation.run import classify_gaps, filter_records
-from jdkf.filters import checks, records
-from jdkf.filters.base import AbstractFilter, Covariances, Links, Observed, Reports
 from jdkf.filters.central import CentralFilter
 from jdkf.linalg import kalman, psd, small
 from jdkf.model import Model

@@ -11,11 +11,11 @@ from jaxtyping import Array, Float, PRNGKeyArray
 
 from jdkf import _inputs, _threads
 from jdkf._compile import compiled, compiled_briefly
-from jdkf.evaluation import chunks, errors, samplers
-from jdkf.evaluation.errors import ErrorSystem
-from jdkf.evaluation.planned import Planned, plan_errors
-from jdkf.filters import checks
-from jdkf.filters.base import AbstractFilter
+from jdkf.core import checks
+from jdkf.core.base import AbstractFilter
+from jdkf.engine import chunks, errors, samplers
+from jdkf.engine.errors import ErrorSystem
+from jdkf.engine.planned import Planned, plan_errors
 from jdkf.linalg import small
 from jdkf.model import Model
 

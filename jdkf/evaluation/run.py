@@ -8,10 +8,10 @@ from jaxtyping import Array, PRNGKeyArray
 
 from jdkf import _inputs, _threads
 from jdkf._compile import compiled
+from jdkf.core import checks, records
+from jdkf.core.base import AbstractFilter, draw_links, latency_of
+from jdkf.engine import passes
 from jdkf.estimate import Estimate, unchecked_estimate
-from jdkf.evaluation import passes
-from jdkf.filters import checks, records
-from jdkf.filters.base import AbstractFilter, draw_links, latency_of
 from jdkf.model import Model
 
 

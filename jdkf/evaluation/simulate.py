@@ -6,8 +6,8 @@ from jaxtyping import Array, Float, PRNGKeyArray
 
 from jdkf import _inputs
 from jdkf._compile import compiled
-from jdkf.evaluation import noise
-from jdkf.filters import checks
+from jdkf.core import checks
+from jdkf.engine import noise
 from jdkf.linalg import psd
 from jdkf.model import Model
 

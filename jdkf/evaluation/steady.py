@@ -9,11 +9,11 @@ from jaxtyping import Array, Bool, Float
 
 from jdkf import _inputs
 from jdkf._compile import compiled
-from jdkf.evaluation import errors
-from jdkf.evaluation.errors import ErrorSystem
-from jdkf.evaluation.planned import Map, fold_start, fold_step
-from jdkf.filters import checks, settle
-from jdkf.filters.base import AbstractFilter
+from jdkf.core import checks
+from jdkf.core.base import AbstractFilter
+from jdkf.engine import errors, settle
+from jdkf.engine.errors import ErrorSystem
+from jdkf.engine.planned import Map, fold_start, fold_step
 from jdkf.linalg import small, stationary
 from jdkf.model import Model
 

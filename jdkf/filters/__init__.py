@@ -1,1 +1,1 @@
-"""The filters, one to a file, and what they share. Import them from `jdkf`."""
+"""One filter per file."""

@@ -7,8 +7,8 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from jdkf._compile import require_fits
-from jdkf.filters import checks, mixing, nodewise
-from jdkf.filters.nodewise import AbstractNodewiseFilter, Means, NodeObserved, Roots
+from jdkf.core import checks, mixing, nodewise
+from jdkf.core.nodewise import AbstractNodewiseFilter, Means, NodeObserved, Roots
 from jdkf.linalg import blue, kalman, psd, small
 from jdkf.model import Model
 from jdkf.network import Network

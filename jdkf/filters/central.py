@@ -4,8 +4,8 @@ from typing import Any, ClassVar, final
 
 from jaxtyping import Array
 
-from jdkf.filters import conditioning
-from jdkf.filters.base import AbstractFilter, Covariances, Links, Observed, Reports
+from jdkf.core import conditioning
+from jdkf.core.base import AbstractFilter, Covariances, Links, Observed, Reports
 from jdkf.linalg import psd, small
 from jdkf.model import Model
 

@@ -11,9 +11,9 @@ import scipy.sparse
 from jaxtyping import Array, Float
 
 from jdkf import _inputs
-from jdkf.filters import checks, mixing
-from jdkf.filters.information import AbstractInformationFilter, Information
-from jdkf.filters.nodewise import Roots
+from jdkf.core import checks, mixing
+from jdkf.core.information import AbstractInformationFilter, Information
+from jdkf.core.nodewise import Roots
 from jdkf.linalg.small import Matrices
 from jdkf.network import Network
 from jdkf.network.graph import Graph

@@ -8,9 +8,9 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array
 
-from jdkf.filters import checks, mixing
-from jdkf.filters.information import AbstractInformationFilter, Information
-from jdkf.filters.nodewise import Roots
+from jdkf.core import checks, mixing
+from jdkf.core.information import AbstractInformationFilter, Information
+from jdkf.core.nodewise import Roots
 from jdkf.linalg import small
 from jdkf.linalg.iterate import iterate
 from jdkf.linalg.small import Matrices

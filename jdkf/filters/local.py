@@ -4,8 +4,8 @@ from typing import Any, ClassVar, final
 
 from jaxtyping import Array
 
-from jdkf.filters import nodewise
-from jdkf.filters.nodewise import AbstractNodewiseFilter, Means, NodeObserved, Roots
+from jdkf.core import nodewise
+from jdkf.core.nodewise import AbstractNodewiseFilter, Means, NodeObserved, Roots
 from jdkf.linalg import kalman, psd
 from jdkf.model import Model
 

@@ -11,8 +11,8 @@ from jaxtyping import Array
 
 from jdkf._compile import require_fits
 from jdkf._inputs import as_index
-from jdkf.filters import checks, conditioning, mixing
-from jdkf.filters.base import AbstractFilter, Covariances, Links, Observed, Reports
+from jdkf.core import checks, conditioning, mixing
+from jdkf.core.base import AbstractFilter, Covariances, Links, Observed, Reports
 from jdkf.linalg import psd, small
 from jdkf.model import Model
 from jdkf.network import Network

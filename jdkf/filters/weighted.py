@@ -9,9 +9,10 @@ from jaxtyping import Array, Float
 
 from jdkf import _inputs
 from jdkf._compile import compiled_briefly, require_fits
-from jdkf.filters import checks, mixing, settle
+from jdkf.core import checks, mixing
+from jdkf.core.nodewise import AbstractNodewiseFilter, Means, NodeObserved
+from jdkf.engine import settle
 from jdkf.filters.blue import BlueFilter, combine
-from jdkf.filters.nodewise import AbstractNodewiseFilter, Means, NodeObserved
 from jdkf.model import Model
 from jdkf.model.blocks import NodeBlocks
 from jdkf.network import Network

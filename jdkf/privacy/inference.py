@@ -16,8 +16,8 @@ from jaxtyping import Array, Float
 
 from jdkf import _inputs
 from jdkf._compile import compiled, require_fits
-from jdkf.filters.exchange import Protocol
 from jdkf.filters.private import PrivateFilter
+from jdkf.filters.private.exchange import Protocol
 from jdkf.linalg import affine, kalman, psd
 from jdkf.privacy.transcript import Transcript, overheard, read_attackers, require_private
 

@@ -10,7 +10,7 @@ from jaxtyping import Array, Float, PRNGKeyArray
 
 from jdkf import _inputs
 from jdkf._compile import compiled
-from jdkf.filters import checks
+from jdkf.core import checks
 from jdkf.filters.private import PrivateFilter
 from jdkf.network import Network
 

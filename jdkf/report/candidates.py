@@ -5,9 +5,9 @@ import threading
 from collections.abc import Callable, Mapping
 from typing import Any
 
+from jdkf.core.base import AbstractFilter
 from jdkf.design.optimize import optimize
-from jdkf.evaluation import errors
-from jdkf.filters.base import AbstractFilter
+from jdkf.engine import errors
 from jdkf.filters.blue import BlueFilter
 from jdkf.filters.central import CentralFilter
 from jdkf.filters.consensus import ConsensusFilter

@@ -12,12 +12,12 @@ import rich.progress
 from jaxtyping import PRNGKeyArray
 
 from jdkf import _inputs, _threads
-from jdkf.evaluation import chunks, errors
+from jdkf.core import checks
+from jdkf.core.base import AbstractFilter
+from jdkf.engine import chunks, errors
+from jdkf.engine.planned import Planned, plan_errors
 from jdkf.evaluation.exact import ExactError, propagate
 from jdkf.evaluation.monte_carlo import MonteCarloError, read_missing, source_of, summarise
-from jdkf.evaluation.planned import Planned, plan_errors
-from jdkf.filters import checks
-from jdkf.filters.base import AbstractFilter
 from jdkf.filters.central import CentralFilter
 from jdkf.filters.local import LocalFilter
 from jdkf.filters.sharing import MeasurementSharingFilter

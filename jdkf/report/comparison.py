@@ -8,9 +8,9 @@ from typing import Any
 import numpy as np
 from rich.cells import cell_len
 
+from jdkf.core.base import AbstractFilter
 from jdkf.evaluation.exact import ExactError
 from jdkf.evaluation.monte_carlo import MonteCarloError
-from jdkf.filters.base import AbstractFilter
 from jdkf.report import curves
 from jdkf.report.style import printable
 

@@ -11,8 +11,8 @@ import jax
 import numpy as np
 
 from jdkf import _inputs
-from jdkf.evaluation import errors
-from jdkf.filters import checks
+from jdkf.core import checks
+from jdkf.engine import errors
 from jdkf.filters.partitioned import PartitionedFilter
 from jdkf.model import Model
 from jdkf.model.blocks import NodeBlocks

@@ -9,10 +9,10 @@ from jaxtyping import Array, Float
 
 from jdkf import _inputs
 from jdkf._compile import require_fits
+from jdkf.core import checks, records
+from jdkf.core.base import AbstractFilter, Covariances, Links, Observed, Reports
+from jdkf.core.nodewise import split_rows
 from jdkf.estimate import Estimate, unchecked_estimate
-from jdkf.filters import checks, records
-from jdkf.filters.base import AbstractFilter, Covariances, Links, Observed, Reports
-from jdkf.filters.nodewise import split_rows
 from jdkf.filters.partitioned import local, snapshots
 from jdkf.filters.partitioned.joint import Joint
 from jdkf.filters.partitioned.local import LocalGains, LocalModels

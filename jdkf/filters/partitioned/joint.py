@@ -9,7 +9,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from jdkf.filters.nodewise import split_rows
+from jdkf.core.nodewise import split_rows
 from jdkf.filters.partitioned.local import LocalGains, LocalModels
 from jdkf.fusion.parts import Parts
 from jdkf.linalg import psd, small

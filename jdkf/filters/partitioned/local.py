@@ -8,8 +8,8 @@ import numpy as np
 from jaxtyping import Array, Bool, Float
 
 from jdkf import _inputs
-from jdkf.filters import checks
-from jdkf.filters.nodewise import split_rows
+from jdkf.core import checks
+from jdkf.core.nodewise import split_rows
 from jdkf.fusion.parts import Parts
 from jdkf.linalg import kalman, psd, small
 from jdkf.model import Model

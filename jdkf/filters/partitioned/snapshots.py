@@ -8,8 +8,8 @@ import jax.numpy as jnp
 from jaxtyping import Array
 
 from jdkf._compile import compiled
+from jdkf.core.nodewise import split_rows
 from jdkf.estimate import Estimate, unchecked_estimate
-from jdkf.filters.nodewise import split_rows
 from jdkf.linalg import small
 from jdkf.model import Model
 

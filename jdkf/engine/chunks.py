@@ -18,9 +18,9 @@ from jaxtyping import Array, PRNGKeyArray
 
 from jdkf import _inputs, _threads
 from jdkf._compile import compiled_wide
-from jdkf.evaluation import noise, samplers
-from jdkf.evaluation.errors import ErrorSystem
-from jdkf.evaluation.planned import Planned
+from jdkf.engine import noise, samplers
+from jdkf.engine.errors import ErrorSystem
+from jdkf.engine.planned import Planned
 from jdkf.model import Model
 
 # The random numbers in one step of a chunk. On a CPU the step's work then stays in a core's cache.

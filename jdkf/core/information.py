@@ -9,8 +9,8 @@ import numpy as np
 from jaxtyping import Array, Bool
 
 from jdkf import _inputs
-from jdkf.filters import mixing, nodewise
-from jdkf.filters.nodewise import AbstractNodewiseFilter, Means, NodeObserved, Roots
+from jdkf.core import mixing, nodewise
+from jdkf.core.nodewise import AbstractNodewiseFilter, Means, NodeObserved, Roots
 from jdkf.linalg import kalman, psd, small
 from jdkf.linalg.small import Matrices
 from jdkf.model import Model

@@ -6,9 +6,9 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, PRNGKeyArray
 
-from jdkf.evaluation.per_run import PerRun
-from jdkf.filters import settle
-from jdkf.filters.base import AbstractFilter, injected_noise
+from jdkf.core.base import AbstractFilter, injected_noise
+from jdkf.engine import settle
+from jdkf.engine.per_run import PerRun
 from jdkf.linalg import affine, recursion
 from jdkf.model import Model
 

@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool
 
-from jdkf.filters.base import AbstractFilter, Covariances, Links, Observed, Reports
+from jdkf.core.base import AbstractFilter, Covariances, Links, Observed, Reports
 from jdkf.model import Model
 
 

@@ -12,7 +12,7 @@ from jdkf.model import Model
 from jdkf.network import Network
 
 if TYPE_CHECKING:
-    from jdkf.filters.base import AbstractFilter
+    from jdkf.core.base import AbstractFilter
 
 
 def network_of(filter_: "AbstractFilter") -> Network | None:

@@ -9,10 +9,10 @@ from jaxtyping import Array, Float
 
 from jdkf import _inputs
 from jdkf._compile import require_fits
-from jdkf.filters import checks, mixing, nodewise
-from jdkf.filters.base import AbstractFilter, Covariances, Links, Observed, Reports
-from jdkf.filters.exchange import Protocol
-from jdkf.filters.information import Information, finite_information_update, information_failure
+from jdkf.core import checks, mixing, nodewise
+from jdkf.core.base import AbstractFilter, Covariances, Links, Observed, Reports
+from jdkf.core.information import Information, finite_information_update, information_failure
+from jdkf.filters.private.exchange import Protocol
 from jdkf.linalg import kalman, small
 from jdkf.model import Model
 from jdkf.network import Network

@@ -6,7 +6,7 @@ from typing import Any, ClassVar
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
-from jdkf.filters.base import AbstractFilter, Covariances, Links, Observed, Reports, latency_of
+from jdkf.core.base import AbstractFilter, Covariances, Links, Observed, Reports, latency_of
 from jdkf.linalg import kalman, psd, small
 from jdkf.model import Model
 

@@ -7,11 +7,11 @@ import jax.numpy as jnp
 import numpy as np
 
 from jdkf import _inputs
-from jdkf.filters import checks
+from jdkf.core import checks
 from jdkf.model import Model
 
 if TYPE_CHECKING:
-    from jdkf.filters.base import AbstractFilter
+    from jdkf.core.base import AbstractFilter
 
 
 def as_record(ys: Any, model: Model) -> tuple[Any, Model]:

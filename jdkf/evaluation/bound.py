@@ -1,13 +1,11 @@
-"""What a network allows, and what a filter asks of it."""
-
-from typing import Any
+"""The least error that a network allows."""
 
 from jaxtyping import Array, Float
 
 from jdkf import _inputs
-from jdkf.evaluation import errors
-from jdkf.evaluation.planned import plan_errors
-from jdkf.filters import checks
+from jdkf.core import checks
+from jdkf.engine import errors
+from jdkf.engine.planned import plan_errors
 from jdkf.filters.sharing import MeasurementSharingFilter
 from jdkf.model import Model
 from jdkf.network import Network
@@ -41,26 +39,3 @@ def cramer_rao_bound(
     assert bound is not None
     checks.require_finite(filter_, model, bound)
     return bound
-
-
-def bandwidth(filter: Any, model: Model) -> Any:
-    """The numbers that a filter sends per step, on each directed link.
-
-    A covariance counts as a full matrix. A filter with a sink sends to node number `N`.
-
-    Args:
-        filter: A filter, or a dict or list of them.
-        model: The model, which sets the sizes of the messages.
-
-    Returns:
-        A dict from `(sender, receiver)` to a count, or the same container of them.
-
-    Examples:
-        >>> import jdkf
-        >>> model = jdkf.Model(A=1, Q=1, C=[1, 1], R=[1, 1], x0=0, P0=1)
-        >>> jdkf.bandwidth(jdkf.ConsensusFilter(jdkf.Network.path(2), rounds=3), model)
-        {(0, 1): 6, (1, 0): 6}
-    """
-    filters, wrap = errors.unwrap(filter)
-    errors.admit(filters, model, None, 1)
-    return wrap([filter_.messages(model) for filter_ in filters])

@@ -10,8 +10,8 @@ from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 
 from jdkf import _inputs
 from jdkf._compile import compiled
+from jdkf.core import checks, records
 from jdkf.estimate import Estimate, unchecked_estimate
-from jdkf.filters import checks, records
 from jdkf.model import Model
 
 Observed = Bool[Array, "meas"]

@@ -17,9 +17,9 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from jdkf._compile import compiled, require_fits
-from jdkf.evaluation import noise
-from jdkf.filters import checks
-from jdkf.filters.base import AbstractFilter
+from jdkf.core import checks
+from jdkf.core.base import AbstractFilter
+from jdkf.engine import noise
 from jdkf.linalg import affine, psd, small
 from jdkf.model import Model
 

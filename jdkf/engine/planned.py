@@ -15,9 +15,9 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from jdkf._compile import DENSE_LIMIT_BYTES, compiled_briefly
-from jdkf.evaluation.errors import Errors, ErrorSystem
-from jdkf.evaluation.passes import FOLD_MEANS
-from jdkf.filters.base import AbstractFilter
+from jdkf.core.base import AbstractFilter
+from jdkf.engine.errors import Errors, ErrorSystem
+from jdkf.engine.passes import FOLD_MEANS
 from jdkf.linalg import affine
 from jdkf.model import Model
 

@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool
 
-from jdkf.filters.base import AbstractFilter
+from jdkf.core.base import AbstractFilter
 from jdkf.linalg import affine, small
 from jdkf.linalg.iterate import iterate
 from jdkf.model import Model

@@ -11,10 +11,10 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, PRNGKeyArray
 
-from jdkf.evaluation.errors import Errors, ErrorSystem
-from jdkf.evaluation.per_run import PerRun
-from jdkf.evaluation.planned import Folded, Planned, at
-from jdkf.filters.base import AbstractFilter, draw_links, injected_noise
+from jdkf.core.base import AbstractFilter, draw_links, injected_noise
+from jdkf.engine.errors import Errors, ErrorSystem
+from jdkf.engine.per_run import PerRun
+from jdkf.engine.planned import Folded, Planned, at
 from jdkf.linalg import psd, small
 
 Reduced = tuple[Float[Array, "nodes state"], Float[Array, "rows"]]

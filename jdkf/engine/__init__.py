@@ -1,0 +1,1 @@
+"""What the evaluators are built on. It knows no particular filter."""

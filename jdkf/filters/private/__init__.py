@@ -1,0 +1,5 @@
+"""The privacy-preserving filter and its protocol."""
+
+from jdkf.filters.private.filter import PrivateFilter
+
+__all__ = ["PrivateFilter"]
