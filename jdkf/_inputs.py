@@ -18,6 +18,7 @@ import numpy as np
 import scipy.sparse
 from jax.ad_checkpoint import checkpoint_name
 
+MOST_STEPS = 10_000_000
 ENABLE_X64 = (
     'Call jax.config.update("jax_enable_x64", True) before building any array, '
     "or set JAX_ENABLE_X64=1."
@@ -203,8 +204,9 @@ def as_count(value: Any, name: str, minimum: int = 1) -> int:
     """A whole number that fixes a shape, so it cannot be traced."""
     if is_traced(value):
         raise ValueError(f"{name} fixes a shape, so it must be a Python integer and not traced.")
-    if isinstance(value, numbers.Real) and float(value).is_integer():
-        value = value if isinstance(value, bool) else int(float(value))
+    inexact = isinstance(value, numbers.Real) and not isinstance(value, numbers.Integral)
+    if inexact and float(value).is_integer():
+        value = int(float(value))
     try:
         count = None if isinstance(value, bool) else operator.index(value)
     except TypeError:
@@ -212,6 +214,14 @@ def as_count(value: Any, name: str, minimum: int = 1) -> int:
     if count is None or count < minimum:
         raise ValueError(f"{name} must be a whole number of at least {minimum}, not {value!r}.")
     return count
+
+
+def as_steps(value: Any, name: str = "steps") -> int:
+    """A number of steps, from 1 to `MOST_STEPS`."""
+    steps = as_count(value, name)
+    if steps > MOST_STEPS:
+        raise ValueError(f"{name} is {steps:,}, but the limit is {MOST_STEPS:,}.")
+    return steps
 
 
 def as_key(key: Any, purpose: str) -> jax.Array:

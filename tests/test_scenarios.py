@@ -85,6 +85,8 @@ def test_an_accent_typed_in_two_ways_is_one_name(tmp_path):
         ("latency = 1", "latency = ", "not valid TOML"),
         ("version = 1", "version = 2", "Upgrade jdkf"),
         ("version = 1", 'version = "1"', "without quotes"),
+        ("steps = 7", "steps = 1000000000", "steps is 1,000,000,000, but the limit is 10,000,000"),
+        ("steps = 7", "steps = 1" + "0" * 400, "the limit is 10,000,000"),
         ("steps = ", "steps =\xa0", "no-break space"),
         ("x0 = [", "x0 = " + "[" * 5000, "nested too deeply|not valid TOML"),
     ],

@@ -66,7 +66,7 @@ class Scenario:
     ) -> None:
         checks.require_same_nodes(model, network)
         covered = [m.steps for m in (model, truth) if isinstance(m, Model) and m.steps]
-        steps = min(covered, default=100) if steps is None else _inputs.as_count(steps, "steps")
+        steps = min(covered, default=100) if steps is None else _inputs.as_steps(steps)
         errors.admit([], model, truth, steps)
         if parts is not None:
             PartitionedFilter(parts, fusion="bound").check(model)
