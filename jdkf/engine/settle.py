@@ -12,6 +12,7 @@ from jdkf.linalg.iterate import iterate
 from jdkf.model import Model
 
 MOST_STEPS = 200_000
+FIRST_WINDOW = 32
 
 
 class Limit(NamedTuple):
@@ -53,11 +54,14 @@ def push_probe(filter_: AbstractFilter, model: Model, gains: Any, probe: Any) ->
     return jax.lax.stop_gradient((jax.tree.map(small.saturate, probe), jnp.abs(left).max((1, 2))))
 
 
-def settle(filter_: AbstractFilter, model: Model, most: int = MOST_STEPS) -> Limit:
+def settle(
+    filter_: AbstractFilter, model: Model, most: int = MOST_STEPS, *, patient: bool = True
+) -> Limit:
     """The limit of the gains on a constant model without gaps.
 
     A node has settled when its covariance has stopped moving and it has forgotten its start. The
     second test catches slow modes, and lets derivatives converge when `P0` is already the limit.
+    Unless `patient`, the search also ends once the recursion goes round in circles.
     """
     observed = jnp.ones(model.measurement_size, bool)
     eps = float(jnp.finfo(model.dtype).eps)
@@ -86,9 +90,13 @@ def settle(filter_: AbstractFilter, model: Model, most: int = MOST_STEPS) -> Lim
         diverged = (peak > 1e-3 / eps**2 * scale) | (broken & (peak.max() > 1e3 * scale))
         decided = (left <= eps**0.5) | (left > 1 / eps**2)
         settled = ~moving & decided & ~diverged & ~broken
-        state = {"memory": memory, "gains": gains, "cov": cov, "probe": probe, "peak": peak}
-        state |= {"verdicts": (settled, diverged, broken & ~diverged)}
-        return state, (settled | diverged | broken).all()
+        after = {"memory": memory, "gains": gains, "cov": cov, "probe": probe, "peak": peak}
+        after |= {"verdicts": (settled, diverged, broken & ~diverged)}
+        done = (settled | diverged | broken).all()
+        if not patient:
+            after["window"], circling = _watch(state["window"], _tracked(after), _tracked(state))
+            done |= circling & jnp.any(moving)
+        return after, done
 
     shapes = jax.eval_shape(lambda: filter_.plan(model, memory, observed, None)[1:])
     gains, cov = jax.tree.map(lambda leaf: jnp.zeros(leaf.shape, leaf.dtype), shapes)
@@ -96,8 +104,54 @@ def settle(filter_: AbstractFilter, model: Model, most: int = MOST_STEPS) -> Lim
     nodes = len(jax.eval_shape(lambda: push_probe(filter_, model, gains, probe)[1]))
     start = {"memory": memory, "gains": gains, "cov": cov, "probe": probe}
     start |= {"peak": jnp.zeros(nodes, model.dtype), "verdicts": (_no(nodes),) * 3}
+    if not patient:
+        zero, length = jnp.zeros((), model.dtype), jnp.array(max(FIRST_WINDOW, nodes), int)
+        start["window"] = _Window(0 * length, length, _tracked(start), zero, zero, zero + jnp.inf)
     end, _ = iterate(advance, start, most)
     return Limit(end["gains"], *end["verdicts"])
+
+
+class _Window(NamedTuple):
+    """A stretch of steps: where it began, and the sum and the largest of its relative moves."""
+
+    step: Array
+    end: Array
+    origin: list[Array]
+    path: Array
+    largest: Array
+    previous: Array
+
+
+def _tracked(state: dict[str, Any]) -> list[Array]:
+    """Each node's variances or, failing those, each array of gains as one row."""
+    if state["cov"] is not None:
+        return [jnp.diagonal(state["cov"], axis1=1, axis2=2).reshape(-1, 1)]
+    leaves = jax.lax.stop_gradient(jax.tree.leaves(state["gains"]))
+    return [leaf.reshape(1, -1) for leaf in leaves if jnp.issubdtype(leaf.dtype, jnp.floating)]
+
+
+def _watch(window: _Window, new: list[Array], old: list[Array]) -> tuple[_Window, Array]:
+    """Note a step. Also return whether it ends a window whose moves neither shrank nor led away.
+
+    Each window is as long as all before it, so moves that shrink as `1 / step` are seen to halve.
+    """
+
+    def distance(others: list[Array]) -> Array:
+        largest = jnp.zeros_like(window.path)
+        for a, b in zip(new, others, strict=True):
+            # Against the smaller, a long way in one direction is at least the sum of its steps.
+            size = jnp.minimum(jnp.abs(a), jnp.abs(b)).max(1, keepdims=True, initial=0)
+            moves = (jnp.abs(a - b) / size).astype(largest.dtype)
+            largest = jnp.maximum(largest, jnp.nan_to_num(moves).max(initial=0))
+        return largest
+
+    move, step = distance(old), window.step + 1
+    path, largest = window.path + move, jnp.maximum(window.largest, move)
+    circling = (largest > 0.7 * window.previous) & (distance(window.origin) < path / 4)
+    going = window._replace(step=step, path=path, largest=largest)
+    fresh = _Window(step, 2 * step, new, 0 * path, 0 * path, largest)
+    ends = step == window.end
+    return jax.tree.map(lambda a, b: jnp.where(ends, a, b), fresh, going), ends & circling
 
 
 def _no(nodes: int) -> Array:

@@ -3,7 +3,6 @@
 from typing import Any
 
 import equinox as eqx
-import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
@@ -13,8 +12,8 @@ from jdkf.core import checks
 from jdkf.core.base import AbstractFilter
 from jdkf.engine import errors, settle
 from jdkf.engine.errors import ErrorSystem
-from jdkf.engine.planned import Map, fold_start, fold_step
-from jdkf.linalg import small, stationary
+from jdkf.engine.planned import fold_start, fold_step
+from jdkf.linalg import stationary
 from jdkf.model import Model
 
 
@@ -83,37 +82,10 @@ def limit_error(
     system = ErrorSystem.of(filter_, model, truth)
     limit = settle.settle(filter_, model, max_steps)
     to_carry, to_errors = fold_step(system, 0, limit.gains)
-    cov, bias, settled = _moments(to_carry, to_errors, *fold_start(system), model.state_size)
+    cov, bias, settled, diverged = stationary.moments(
+        to_carry, to_errors, *fold_start(system), model.state_size
+    )
     mse = jnp.trace(cov, axis1=1, axis2=2) + (bias**2).sum(1)
-    mse, cov, bias = errors.infinite_where(~settled | limit.diverged, (mse, cov, bias))
+    mse, cov, bias = errors.infinite_where(diverged | limit.diverged, (mse, cov, bias))
     mse = jnp.where(limit.failed, jnp.nan, mse)
     return SteadyError(mse, cov, bias, (settled & limit.settled).all())
-
-
-def _moments(
-    to_carry: Map, to_errors: Map | None, root: Array, start: Array, state: int
-) -> tuple[Array, Array, Array]:
-    """Each node's covariance and bias, and whether they have a limit."""
-
-    def tamed(matrices: Map) -> list[Array]:
-        # The NaN gains of a node that has diverged must not spread to the others.
-        carried, fresh, offset = matrices
-        offset = jnp.zeros_like(fresh[:, :1]) if offset is None else offset
-        huge = small.ceiling(root.dtype)
-        return [jnp.where(jnp.abs(x) < huge, x, huge) for x in (carried, fresh, offset)]
-
-    F, G, drift = tamed(to_carry)
-    H, J, offset = (F, G, drift) if to_errors is None else tamed(to_errors)
-    offset += H @ start
-    sources = (small.saturate(G @ G.T), small.saturate(F @ start + drift - start))
-    watch = stationary.Watch(H, (J**2).sum(1), offset, root)
-    (cov, mean), verdict = stationary.accumulate(F, sources, jax.lax.stop_gradient(watch))
-
-    def blocks(left: Array, right: Array) -> Array:
-        left, right = (x.reshape(-1, state, x.shape[1]) for x in (left, right))
-        return left @ right.swapaxes(1, 2)
-
-    cov = blocks(small.saturate(H @ cov), H) + blocks(J, J)
-    cov += blocks(verdict.remains, verdict.remains)
-    bias = (H @ mean + offset).reshape(-1, state)
-    return (cov + cov.swapaxes(1, 2)) / 2, bias, verdict.settled.reshape(-1, state).all(1)
