@@ -14,6 +14,7 @@ from typing import Any, BinaryIO
 import numpy as np
 
 MOST_BYTES = 2**28
+ACCESS_LIST = "system.posix_acl_access"
 
 
 @contextlib.contextmanager
@@ -21,14 +22,36 @@ def atomic_write(path: str | os.PathLike[str]) -> Iterator[BinaryIO]:
     """Yield a binary file that replaces `path` only if the block finishes."""
     target = check_writable(path)
     partial = target.with_name(f".{secrets.token_hex(8)}.partial")
+    # Whoever opens a file keeps their access, so it has to be private from the start.
+    mode = 0o600 if target.exists() else 0o666
     try:
-        with partial.open("xb") as file:
+        with open(partial, "xb", opener=lambda name, flags: os.open(name, flags, mode)) as file:
+            if target.exists():
+                _copy_access(target, partial)
             yield file
             file.flush()
             os.fsync(file.fileno())
         partial.replace(target)
     finally:
         partial.unlink(missing_ok=True)
+
+
+def _copy_access(source: Path, copy: Path) -> None:
+    status = source.stat()
+    mode = status.st_mode & 0o777
+    if hasattr(os, "chown"):
+        for owner in ((-1, status.st_gid), (status.st_uid, -1)):
+            with contextlib.suppress(OSError):
+                os.chown(copy, *owner)
+    if copy.stat().st_gid != status.st_gid:
+        # What one group was allowed is not for another.
+        mode &= ~0o070
+    elif hasattr(os, "getxattr"):
+        with contextlib.suppress(OSError):
+            os.setxattr(copy, ACCESS_LIST, os.getxattr(source, ACCESS_LIST))
+    # Some file systems have no modes.
+    with contextlib.suppress(OSError):
+        copy.chmod(mode)
 
 
 def check_writable(path: str | os.PathLike[str]) -> Path:
@@ -71,6 +94,8 @@ def write_npz(
 ) -> None:
     with atomic_write(path) as file:
         np.savez(file, format=kind, version=version, **arrays)
+        # A file that could not be read back is not kept.
+        require_size(path, file.tell())
 
 
 def read_npz(path: str | os.PathLike[str]) -> dict[str, np.ndarray]:
@@ -97,13 +122,14 @@ def _claimed_bytes(archive: zipfile.ZipFile, item: zipfile.ZipInfo) -> int:
         old = np.lib.format.read_magic(file) == (1, 0)
         header = np.lib.format.read_array_header_1_0 if old else np.lib.format.read_array_header_2_0
         shape, _, dtype = header(file)
-    return math.prod(shape) * dtype.itemsize
+    # An empty array can still have a billion rows to loop over.
+    return math.prod(length or 1 for length in shape) * max(dtype.itemsize, 1)
 
 
 def require_format(fields: dict[str, Any], kind: str, newest: int) -> None:
     """Remove a file's `format` and `version` from `fields`, and refuse any that cannot be read."""
     found, version = (
-        np.ravel(fields.pop(*pair)).tolist() for pair in [("format", kind), ("version", 1)]
+        np.ravel(fields.pop(*pair))[:9].tolist() for pair in [("format", kind), ("version", 1)]
     )
     if found != [kind]:
         raise ValueError(f"Its format is {found}, and not {kind!r}.")
