@@ -5,6 +5,7 @@ import networkx as nx
 import numpy as np
 import pandas as pd
 import pytest
+import scipy.linalg
 import scipy.sparse
 
 import jdkf
@@ -127,3 +128,54 @@ def test_a_bad_model_names_the_cause(change, message):
 def test_a_bad_call_names_the_cause(call, message):
     with pytest.raises(ValueError, match=message):
         call(jdkf.Model(**CLEAN))
+
+
+def assert_equal_models(a, b):
+    assert all(jax.tree.leaves(jax.tree.map(np.array_equal, a, b)))
+
+
+def test_offsets_of_zero_follow_a_change_of_size():
+    model = jdkf.Model(**CLEAN | {"d": None})
+    sensors = {"C": [np.eye(2)] * 2, "R": [1, 2, 3, 4]}
+    expected = jdkf.Model(**CLEAN | sensors | {"d": np.zeros(4)})
+    assert_equal_models(model.replace(**sensors), expected)
+    assert_equal_models(jax.jit(lambda m: m.replace(**sensors))(model), expected)
+    scalar = {"A": 1, "Q": 1, "C": [1], "R": 2, "x0": 0, "P0": 1}
+    assert_equal_models(model.replace(**scalar), jdkf.Model(**scalar))
+
+
+@pytest.mark.parametrize("R", [CLEAN["R"], np.array([[3, 0.5, 0], [0.5, 1, 0], [0, 0, 2]])])
+def test_a_node_that_becomes_a_relay_loses_its_noise_and_offset(R):
+    model = jdkf.Model(**CLEAN | {"R": R}).replace(C=[None, np.eye(2), None])
+    assert (model.sizes, model.d.tolist()) == ((0, 2, 0), [2, 3])
+    assert model.dense_R.tolist() == [[1, 0], [0, 2]]
+
+
+@pytest.mark.parametrize(
+    ("change", "message"),
+    [
+        ({"C": [np.eye(2)] * 2}, "C changes how many rows .* give a new R"),
+        ({"C": [np.eye(2)] * 2, "R": np.eye(4)}, "the old d is not zero, so give a new d"),
+        ({"A": np.eye(3), "Q": np.eye(3)}, "from 2 to 3 coordinates, so give a new C, x0, P0"),
+    ],
+)
+def test_replace_says_what_else_has_to_change(change, message):
+    model = jdkf.Model(**CLEAN)
+    with pytest.raises(ValueError, match=message):
+        model.replace(**change)
+    with pytest.raises((ValueError, RuntimeError), match=message):
+        jax.block_until_ready(jax.jit(lambda m: m.replace(**change))(model))
+
+
+@pytest.mark.float32
+def test_blocks_of_mixed_heights_and_kinds_keep_their_order():
+    def build(scale):
+        R = [[[2, 1], [1, 2]], scale, None, [4, 5], np.arange(1, 4).reshape(3, 1, 1)]
+        C = [np.eye(2), [scale, 0.0], None, np.eye(2), [0, 1]]
+        d = [None, scale, [], [1, 2], 0]
+        return jdkf.Model(**CLEAN | {"C": C, "R": R, "d": d}).dense_R
+
+    expected = [scipy.linalg.block_diag([[2, 1], [1, 2]], 3, 4, 5, k) for k in (1, 2, 3)]
+    with jax.numpy_rank_promotion("raise"), jax.numpy_dtype_promotion("strict"):
+        np.testing.assert_array_equal(build(3.0), expected)
+        np.testing.assert_array_equal(jax.jit(build)(np.float32(3)), expected)

@@ -4,6 +4,7 @@ Concrete values stay NumPy arrays until they have been checked, so that the chec
 constants inside a caller's `jax.jit`. Of traced values, only the shapes are checked.
 """
 
+import math
 import numbers
 import operator
 import sys
@@ -17,6 +18,8 @@ import jax.numpy as jnp
 import numpy as np
 import scipy.sparse
 from jax.ad_checkpoint import checkpoint_name
+
+from jdkf._inputs import room, terms
 
 MOST_STEPS = 10_000_000
 ENABLE_X64 = (
@@ -64,7 +67,7 @@ def as_array(value: Any, name: str, *, allow_nan: bool = False) -> Any:
         bad = np.isinf(array) if allow_nan else ~np.isfinite(array)
         if bad.any():
             where = tuple(int(i) for i in np.argwhere(bad)[0])
-            place = f" at index {list(where)}" if where else ""
+            place = f" at index {terms.place(where)}" if where else ""
             cure = "Mark a missing entry with NaN." if allow_nan else "It must be finite."
             raise ValueError(f"{name} holds {array[where]}{place}. {cure}")
     return array
@@ -73,6 +76,10 @@ def as_array(value: Any, name: str, *, allow_nan: bool = False) -> Any:
 def _to_numpy(value: Any, name: str) -> np.ndarray:
     if value is None:
         raise ValueError(f"{name} is None, but it must be an array of numbers.")
+    if sparse := _sparse_parts(value):
+        dense = sum(math.prod(part.shape) for part in sparse)
+        shape = sparse[0].shape if len(sparse) == 1 else (dense,)
+        room.require(f"The sparse {name}", shape, sum(part.nnz for part in sparse))
     try:
         array = np.asarray(_unwrap(value))
         if array.dtype.kind == "O":
@@ -82,6 +89,12 @@ def _to_numpy(value: Any, name: str) -> np.ndarray:
     if not (array.dtype.kind in "biuc" or jnp.issubdtype(array.dtype, jnp.floating)):
         raise ValueError(f"{name} must hold numbers, but it holds {array.dtype} values.")
     return array
+
+
+def _sparse_parts(value: Any) -> list[Any]:
+    if isinstance(value, list | tuple):
+        return [part for item in value if type(item) is not float for part in _sparse_parts(item)]
+    return [value] if scipy.sparse.issparse(value) else []
 
 
 def _unwrap(value: Any) -> Any:
@@ -135,69 +148,8 @@ def as_vector(value: Any, name: str) -> Any:
     """A scalar, row or column as a one-dimensional array."""
     array = as_array(value, name)
     if array.ndim > 2 or (array.ndim == 2 and 1 not in array.shape):
-        raise ValueError(f"{name} must be a vector, but it has shape {array.shape}.")
+        raise ValueError(f"{name} must be a vector, but it has {terms.shape(array.shape)}.")
     return array.reshape(-1)
-
-
-def as_covariance(value: Any, name: str, size: int, reason: str, *, stacked: bool = False) -> Any:
-    """A checked covariance of `size` rows, from a matrix or a vector of variances.
-
-    `reason` says where the size comes from. With `stacked`, one leading axis is allowed.
-    """
-    return checked_covariance(as_square(value, name, size, reason, stacked=stacked), name)
-
-
-def as_square(value: Any, name: str, size: int, reason: str, *, stacked: bool = False) -> Any:
-    """The shaping half of `as_covariance`."""
-    array = as_array(value, name)
-    if array.size == size and array.shape in {(), (size,), (size, 1), (1, size), (0,)}:
-        return namespace(array).diag(array.reshape(-1))
-    if array.shape[-2:] != (size, size) or array.ndim > 2 + stacked:
-        raise ValueError(
-            f"{name} has shape {array.shape}, but {reason}. "
-            f"Give a {size} x {size} matrix or a vector of {size} variances."
-        )
-    return array
-
-
-def checked_covariance(array: Any, name: str) -> Any:
-    """Symmetrise matrices on the last two axes, if they are covariances to rounding.
-
-    The test is on correlations, so the units of a coordinate do not matter. A `{}` in `name`
-    stands for the index of the matrix at fault along the last leading axis.
-    """
-    if not is_traced(array) and array.size:
-        _check_covariance(np.asarray(array), name)
-    return (array + array.swapaxes(-1, -2)) / 2 if array.dtype.kind == "f" else array
-
-
-def _check_covariance(array: np.ndarray, name: str) -> None:
-    def refuse(faults: Any, problem: str) -> None:
-        if faults.any():
-            where = [int(i) for i in np.argwhere(faults)[0]]
-            label = name.format(where.pop()) if "{}" in name else name
-            raise ValueError(f"{label}{f' at index {where}' if where else ''} {problem}")
-
-    precision = np.finfo(np.float32 if array.dtype.itemsize <= 4 else float).eps
-    matrix = array.astype(float)
-    variances = np.diagonal(matrix, axis1=-2, axis2=-1)
-    # A variance that cancelled to zero keeps rounding of the size of its neighbours.
-    floor = 16 * precision * np.abs(variances).max(-1, keepdims=True) + np.finfo(float).tiny
-    refuse((variances < -floor).any(-1), "is not positive semidefinite: a variance is negative.")
-    scale = np.sqrt(np.where(variances > 0, variances, floor * 1e6))
-    correlation = matrix / scale[..., :, None] / scale[..., None, :]
-    mirrored = correlation.swapaxes(-1, -2)
-    # Wide enough for a matrix that was computed in float32 and then promoted.
-    rounding = 1e-5 if precision > 1e-10 else 1e-6
-    refuse(
-        (np.abs(correlation - mirrored) > rounding).any((-1, -2)),
-        "is not symmetric. A covariance must equal its transpose.",
-    )
-    lowest = np.linalg.eigvalsh((correlation + mirrored) / 2)[..., 0]
-    refuse(
-        lowest < -rounding * np.sqrt(array.shape[-1]),
-        "is not positive semidefinite: it has a negative eigenvalue.",
-    )
 
 
 def as_count(value: Any, name: str, minimum: int = 1) -> int:
@@ -237,7 +189,7 @@ def as_key(key: Any, purpose: str) -> jax.Array:
 
 def warn(message: str) -> None:
     """Warn at the line of the user's code that called into the package."""
-    package, frame, level = str(Path(__file__).parent), sys._getframe(), 1
+    package, frame, level = str(Path(__file__).parents[1]), sys._getframe(), 1
     while frame.f_back and (
         frame.f_code.co_filename.startswith(package) or "equinox" in frame.f_code.co_filename
     ):

@@ -10,7 +10,8 @@ from jaxtyping import Array, Float
 
 from jdkf import _inputs
 from jdkf._compile import require_fits
-from jdkf.model import parse
+from jdkf._inputs import room
+from jdkf.model import kept, parse
 from jdkf.model.blocks import NodeBlocks, Rows, rows_of
 
 
@@ -66,8 +67,6 @@ class Model(eqx.Module):
         if x0.size != state:
             raise ValueError(f"x0 has {x0.size} entries, but {reason}.")
         C, sizes = parse.sensors(C, state)
-        if sum(sizes) == 0:
-            raise ValueError("No node has a row in C, so there is nothing to measure.")
         R, blocks = parse.sensor_noise(R, sizes)
         b, d = parse.offset(b, "b", state, reason), parse.sensor_offsets(d, sizes)
 
@@ -123,9 +122,13 @@ class Model(eqx.Module):
         return jnp.where(rows.owner[:, None] == rows.owner, self.R.stacked[..., rows.position], 0)
 
     def replace(self, **changes: Any) -> "Model":
-        """A checked copy with some of the constructor's arguments changed."""
+        """A checked copy with some of the constructor's arguments changed.
+
+        A `b` or `d` of zeros follows a change of size, and a node that becomes a relay loses its
+        share of `R` and `d`.
+        """
         names = ("A", "Q", "C", "R", "x0", "P0", "b", "d")
-        return Model(**{name: getattr(self, name) for name in names} | changes)
+        return Model(**kept.arguments({name: getattr(self, name) for name in names}, changes))
 
     @property
     def _rows(self) -> Rows:
@@ -165,6 +168,9 @@ class Model(eqx.Module):
     def _node_sensors(self) -> tuple[Array, Array]:
         """Each node's `C_i` and `R_ii` at one step, zero-padded: `(rows, columns, nodes)`."""
         rows = self._rows
+        shape = (self.num_nodes, rows.height, max(rows.height, self.state_size))
+        given = self.measurement_size * shape[-1]
+        room.require("The sensors, padded to the tallest,", shape, given, parse.SPLIT)
         if isinstance(self.R, NodeBlocks):
             noise = rows.split(self.R.stacked)
         else:

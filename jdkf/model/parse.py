@@ -1,11 +1,18 @@
 """Reading the arguments of `Model` in the forms that people have them."""
 
+import collections
+import math
 from typing import Any
 
+import jax
 import numpy as np
+import scipy.sparse
 
 from jdkf import _inputs
+from jdkf._inputs import room, terms
 from jdkf.model.blocks import NodeBlocks, rows_of
+
+SPLIT = "Share the rows of the tallest C among more nodes."
 
 
 def transition(value: Any) -> Any:
@@ -14,8 +21,9 @@ def transition(value: Any) -> Any:
         return A.reshape(1, 1)
     if A.ndim not in (2, 3) or A.shape[-1] != A.shape[-2] or A.size == 0:
         raise ValueError(
-            f"A has shape {A.shape}, but it must be square: (state, state), "
-            "or (steps, state, state) if it varies in time."
+            f"A has {terms.shape(A.shape)}, but it must be square: (state, state), or "
+            f"{terms.either('(steps, state, state)', '(state, state, steps)')} "
+            "if it varies in time."
         )
     return A
 
@@ -27,21 +35,32 @@ def offset(value: Any, name: str, size: int, reason: str) -> Any:
     array = _inputs.as_array(value, name)
     if array.size == size and array.shape in {(), (size,), (size, 1), (1, size)}:
         return array.reshape(size)
+    if array.size == size == 0:
+        return np.zeros(0)
     if array.ndim != 2 or array.shape[1] != size:
         raise ValueError(
-            f"{name} has shape {array.shape}, but {reason}. Give ({size},) or (steps, {size})."
+            f"{name} has {terms.shape(array.shape, vectors=True)}, but {reason}. Give "
+            + terms.either(f"({size},) or (steps, {size}).", f"{size}x1, or a column per step.")
         )
     return array
 
 
 def sensors(value: Any, state: int) -> tuple[Any, tuple[int, ...]]:
     """The stacked measurement matrix, and the number of rows of each node."""
+    stacked, sizes = _sensors(value, state)
+    if sum(sizes) == 0:
+        raise ValueError("No node has a row in C, so there is nothing to measure.")
+    room.require("C, padded to its tallest node,", (len(sizes), max(sizes)), sum(sizes), SPLIT)
+    return stacked, sizes
+
+
+def _sensors(value: Any, state: int) -> tuple[Any, tuple[int, ...]]:
     if isinstance(value, NodeBlocks):
         return _sensor(value.stacked, "C", state), value.sizes
     if not _is_list(value):
         array = _inputs.as_array(value, "C")
         if array.ndim == 3 and array.size:
-            stacked = _sensor(array.reshape(-1, array.shape[2]), "C[0]", state)
+            stacked = _sensor(array.reshape(-1, array.shape[2]), terms.of_node("C", 0), state)
             return stacked, (array.shape[1],) * array.shape[0]
         if array.ndim < 3 and array.size != state:
             raise ValueError(
@@ -52,7 +71,10 @@ def sensors(value: Any, state: int) -> tuple[Any, tuple[int, ...]]:
         value = [array] if array.ndim < 3 else array
     if len(value) == 0:
         raise ValueError("C is empty, but a model needs at least one node.")
-    blocks = [_sensor(block, f"C[{node}]", state) for node, block in enumerate(value)]
+    if sparse := [block for block in value if scipy.sparse.issparse(block)]:
+        rows = sum(block.shape[0] if block.ndim > 1 else 1 for block in sparse)
+        room.require("The sparse C", (rows, state), sum(block.nnz for block in sparse))
+    blocks = [_sensor(block, terms.of_node("C", node), state) for node, block in enumerate(value)]
     sizes = tuple(block.shape[-2] for block in blocks)
     return _stack(blocks, "C", 2), sizes
 
@@ -64,7 +86,9 @@ def _sensor(value: Any, name: str, state: int) -> Any:
     if block.ndim < 2:
         block = block.reshape(1, -1)
     if block.ndim > 3:
-        raise ValueError(f"{name} has shape {block.shape}. Give (rows, state) or one per step.")
+        raise ValueError(
+            f"{name} has {terms.shape(block.shape)}. Give (rows, state) or one per step."
+        )
     if block.shape[-1] != state:
         raise ValueError(
             f"{name} has {block.shape[-1]} columns, but the state has {state} coordinates (from A)."
@@ -85,7 +109,7 @@ def sensor_offsets(value: Any, sizes: tuple[int, ...]) -> Any:
     if joined and not any(item is None for item in items):
         return offset(items, "d", meas, reason)
     blocks = [
-        offset(item, f"d[{node}]", size, f"C[{node}] has {size} rows")
+        offset(item, terms.of_node("d", node), size, _rows_of_node(node, size))
         for node, (item, size) in enumerate(zip(items, sizes, strict=True))
     ]
     return _stack(blocks, "d", 1)
@@ -96,12 +120,15 @@ def sensor_noise(value: Any, sizes: tuple[int, ...]) -> tuple[Any, bool]:
     rows, meas = rows_of(sizes), sum(sizes)
     reason = f"the nodes have {meas} rows in all (from C)"
     if isinstance(value, NodeBlocks):
-        value = list(value)
+        # Slicing on the device would run a program for each node.
+        value = list(value if _inputs.is_traced(value) else jax.tree.map(np.asarray, value))
     shape = _regular_shape(value)
     if shape in {(meas,), (meas, 1), (1, meas)} and meas > 1:
         variances = _inputs.as_vector(value, "R")
-        _inputs.checked_covariance(variances.reshape(-1, 1, 1), "R[{}]")
-        return variances[:, None] * (rows.position[:, None] == np.arange(rows.height)), True
+        _inputs.checked_covariance(variances.reshape(-1, 1, 1), "R", rows.owner)
+        room.require("R, as a block per node,", (meas, rows.height), meas, SPLIT)
+        diagonal = rows.position[:, None] == np.arange(rows.height)
+        return _inputs.namespace(variances).where(diagonal, variances[:, None], 0), True
     dense = shape is not None and shape[-2:] == (meas, meas)
     if dense and shape is not None and _is_list(value) and len(shape) > 2:
         dense = len(value) != len(sizes) or max(sizes) < meas
@@ -117,29 +144,61 @@ def sensor_noise(value: Any, sizes: tuple[int, ...]) -> tuple[Any, bool]:
 
 
 def _noise_blocks(value: Any, sizes: tuple[int, ...]) -> Any:
-    rows = rows_of(sizes)
-    padded = []
+    """The checked blocks on top of each other, padded on the right."""
+    height, blocks, alike = max(sizes), [], collections.defaultdict(list)
+    shapes = [() if _is_empty(item) else _regular_shape(item) or () for item in value]
+    steps = _time_axis(shapes, "R", 2)
+    given = sum(
+        item.nnz if scipy.sparse.issparse(item) else math.prod(shape)
+        for item, shape in zip(value, shapes, strict=True)
+    )
+    room.require("R, as a block per node,", (*steps, sum(sizes), height), given, SPLIT)
     for node, size in enumerate(sizes):
         item = [] if size == 0 and _is_empty(value[node]) else value[node]
-        reason = f"C[{node}] has {size} rows"
-        block = _inputs.as_square(item, f"R[{node}]", size, reason, stacked=True)
-        if size < rows.height:
-            widths = [(0, 0)] * (block.ndim - 2) + [(0, rows.height - size)] * 2
-            block = _inputs.namespace(block).pad(block, widths)
-        padded.append(block[..., None, :, :])
-    blocks = _inputs.checked_covariance(_stack(padded, "R", 3), "R[{}]")
-    return blocks[..., rows.owner, rows.position, :]
+        name, reason = terms.of_node("R", node), _rows_of_node(node, size)
+        with room.counted():
+            blocks.append(_inputs.as_square(item, name, size, reason, stacked=True))
+        alike[blocks[-1].shape].append(node)
+    xp, blocks, groups = _inputs.namespace(blocks), _in_one_dtype(blocks), []
+    for shape, nodes in alike.items():
+        group = xp.stack([blocks[node] for node in nodes], -3)
+        group = _inputs.checked_covariance(group, "R", nodes)
+        group = group.reshape(*shape[:-2], len(nodes) * shape[-1], shape[-1])
+        group = xp.pad(group, [(0, 0)] * (group.ndim - 1) + [(0, height - shape[-1])])
+        groups.append(xp.broadcast_to(group, (*steps, *group.shape[-2:])))
+    owners = np.concatenate([np.repeat(nodes, shape[-1]) for shape, nodes in alike.items()])
+    return xp.concatenate(groups, -2)[..., np.argsort(owners, kind="stable"), :]
+
+
+def _rows_of_node(node: int, size: int) -> str:
+    return f"{terms.of_node('C', node)} has {size} rows"
 
 
 def _stack(blocks: list[Any], name: str, ndim: int) -> Any:
     """Join blocks along their first own axis. If one varies in time, the others are repeated."""
-    xp = _inputs.namespace(blocks)
-    steps = common_steps(
-        {f"{name}[{node}]": len(block) for node, block in enumerate(blocks) if block.ndim > ndim}
-    )
-    if steps is not None:
-        blocks = [xp.broadcast_to(block, (steps, *block.shape[-ndim:])) for block in blocks]
+    xp, blocks = _inputs.namespace(blocks), _in_one_dtype(blocks)
+    if steps := _time_axis([block.shape for block in blocks], name, ndim):
+        rows = sum(block.shape[-ndim] for block in blocks)
+        shape = (*steps, rows, *blocks[0].shape[-1:] * (ndim - 1))
+        room.require(f"{name}, repeated for each step,", shape, sum(b.size for b in blocks))
+        blocks = [xp.broadcast_to(block, (*steps, *block.shape[-ndim:])) for block in blocks]
     return xp.concatenate(blocks, axis=-ndim)
+
+
+def _in_one_dtype(blocks: list[Any]) -> list[Any]:
+    """JAX may have been told not to promote dtypes by itself."""
+    if not _inputs.is_traced(blocks):
+        return blocks
+    widest = jax.dtypes.canonicalize_dtype(float)
+    return [block.astype(widest) for block in blocks]
+
+
+def _time_axis(shapes: list[tuple[int, ...]], name: str, ndim: int) -> tuple[int, ...]:
+    """`(steps,)` if any node's shape has an axis more than `ndim`, and otherwise `()`."""
+    steps = common_steps(
+        {terms.of_node(name, node): s[0] for node, s in enumerate(shapes) if len(s) == ndim + 1}
+    )
+    return () if steps is None else (steps,)
 
 
 def common_steps(lengths: dict[str, int]) -> int | None:

@@ -6,6 +6,7 @@ import numpy as np
 import scipy.sparse
 
 from jdkf import _inputs
+from jdkf._inputs import terms
 from jdkf.network.graph import Graph
 
 
@@ -19,15 +20,19 @@ def edge_list(edges: Any, num_nodes: int) -> np.ndarray:
     if pairs.size == 0:
         return np.zeros((0, 2), int)
     if pairs.ndim != 2 or pairs.shape[1] != 2:
-        raise ValueError(f"edges must be pairs of node numbers, but it has shape {pairs.shape}.")
+        raise ValueError(
+            f"edges must be pairs of node numbers, one per row, but it has "
+            f"{terms.shape(pairs.shape)}."
+        )
     outside = (pairs < 0) | (pairs >= num_nodes) | (pairs != np.round(pairs))
     if outside.any():
         index, end = np.argwhere(outside)[0]
         from_one = pairs.min() >= 1 and pairs.max() == num_nodes
         raise ValueError(
-            f"edges[{index}] names node {pairs[index, end]:g}, which does not exist: "
-            f"the {num_nodes} nodes are numbered 0 to {num_nodes - 1}."
-            + (" The edges seem to be counted from 1; subtract 1." if from_one else "")
+            terms.either(f"edges[{index}]", f"edges({index + 1}, :)")
+            + f" names node {terms.number(pairs[index, end])}, which does not exist: the "
+            f"{num_nodes} nodes are numbered {terms.number(0)} to {terms.number(num_nodes - 1)}."
+            + terms.either(" The edges seem to be counted from 1; subtract 1." * int(from_one), "")
         )
     return pairs.astype(int)
 
@@ -43,9 +48,12 @@ def adjacency_edges(adjacency: Any, directed: bool) -> tuple[int, np.ndarray]:
     if _inputs.is_traced(adjacency):
         raise ValueError("adjacency fixes the structure of the network, so it cannot be traced.")
     if not scipy.sparse.issparse(adjacency):
-        adjacency = _inputs.as_array(adjacency, "adjacency").astype(float)
+        adjacency = _inputs.as_array(adjacency, "adjacency")
+        # SciPy takes no half precision or foreign byte order. Integers may be an eighth the size.
+        narrow = adjacency.dtype.kind in "biu" and adjacency.dtype.isnative
+        adjacency = adjacency if narrow else np.asarray(adjacency, float)
     if adjacency.ndim != 2 or adjacency.shape[0] != adjacency.shape[1]:
-        raise ValueError(f"adjacency must be square, but it has shape {adjacency.shape}.")
+        raise ValueError(f"adjacency must be square, but it has {terms.shape(adjacency.shape)}.")
     matrix = scipy.sparse.csr_array(adjacency).astype(float)
     if (_inputs.as_array(matrix.data, "adjacency") < 0).any():
         raise ValueError("adjacency has a negative entry. Is it a Laplacian?")
@@ -54,8 +62,9 @@ def adjacency_edges(adjacency: Any, directed: bool) -> tuple[int, np.ndarray]:
     if not directed and len(one_way):
         i, j = one_way[0]
         raise ValueError(
-            f"adjacency is not symmetric: [{i}, {j}] is set and [{j}, {i}] is not. "
-            "Pass directed=True for one-way links."
+            f"adjacency is not symmetric: {terms.place((i, j))} is set and "
+            f"{terms.place((j, i))} is not. "
+            f"{terms.either('Pass directed=True', 'Set directed = true')} for one-way links."
         )
     pairs = np.column_stack(linked.nonzero()).astype(int)
     pairs = pairs[pairs[:, 0] != pairs[:, 1] if directed else pairs[:, 0] < pairs[:, 1]]
@@ -81,7 +90,8 @@ def link_loss(loss: Any, graph: Graph, given: int, kept: np.ndarray) -> Any:
         loss = xp.tile(loss[kept] if len(loss) == given else loss, 1 if graph.directed else 2)
     elif loss.shape != (links,):
         raise ValueError(
-            f"loss has shape {loss.shape}. Give one probability, one per edge ({len(kept)}), "
-            f"one per directed link ({links}), or a matrix indexed [sender, receiver]."
+            f"loss has {terms.shape(loss.shape)}. Give one probability, one per edge "
+            f"({len(kept)}), one per directed link ({links}), or a matrix indexed "
+            + terms.either("[sender, receiver].", "(sender, receiver).")
         )
     return loss if _inputs.is_traced(loss) or loss.any() else None
