@@ -1,5 +1,7 @@
 import io
+import os
 import unicodedata
+import warnings
 import zipfile
 
 import jax
@@ -10,6 +12,7 @@ import scipy.sparse
 from cases import DATA, random_model
 
 import jdkf
+from jdkf import _files
 
 TEXT = (DATA / "scenario_v1.toml").read_text(encoding="utf-8")
 
@@ -61,10 +64,64 @@ def test_saving_loses_nothing(tmp_path, suffix):
         assert_same(jdkf.load_scenario(tmp_path / f"case.{suffix}"), scenario)
 
 
-@pytest.mark.parametrize("encoding", ["utf-8-sig", "utf-16", "utf-16-le", "utf-16-be", "cp1252"])
+@pytest.mark.parametrize("encoding", ["utf-8-sig", "utf-16", "utf-16-le", "utf-16-be"])
 def test_toml_as_windows_saves_it(tmp_path, encoding):
     (tmp_path / "case.TOML").write_bytes(TEXT.replace("\n", "\r\n").encode(encoding))
     assert_same(jdkf.load_scenario(tmp_path / "case.TOML"), stored())
+
+
+def test_a_stray_byte_in_a_comment_spoils_no_name(tmp_path, recwarn):
+    content = TEXT.encode().replace(b'name = "Z\xc3\xbcrich"', b'name = "Z\xc3\xbcrich" # 20\xb0C')
+    assert b"\xb0" in content
+    (tmp_path / "case.toml").write_bytes(b"\xef\xbb\xbf# caf\xe9 \x81\n" + content)
+    assert_same(jdkf.load_scenario(tmp_path / "case.toml"), stored())
+    assert not recwarn
+
+
+@pytest.mark.parametrize("count", [1, -1])
+def test_names_in_windows_1252_are_read_with_a_warning(tmp_path, count):
+    (tmp_path / "case.toml").write_bytes(TEXT.encode().replace("ü".encode(), b"\xfc", count))
+    with pytest.warns(UserWarning, match="read as Windows-1252: 'Zürich'. .* as UTF-8"):
+        assert_same(jdkf.load_scenario(tmp_path / "case.toml"), stored())
+
+
+@pytest.mark.parametrize(
+    ("name", "encoding"),
+    [("Москва", "cp1251"), ("Łódź", "cp1250"), ("北京", "gbk"), ("表", "sjis"), ("東", "sjis")],
+)
+def test_names_in_another_code_page_never_pass_in_silence(tmp_path, name, encoding):
+    (tmp_path / "case.toml").write_bytes(TEXT.replace("Zürich", name).encode(encoding))
+    with (
+        warnings.catch_warnings(action="error"),
+        pytest.raises((UserWarning, ValueError), match="Save the file as UTF-8"),
+    ):
+        jdkf.load_scenario(tmp_path / "case.toml")
+
+
+def test_an_npz_as_a_user_writes_it(tmp_path):
+    eye = np.eye(2)
+    fields = {"A": eye, "Q": eye, "C": eye, "R": eye, "x0": [0, 1], "P0": eye, "attackers": []}
+    np.savez(tmp_path / "case.npz", **fields, edges=[], names=[b"Z\xfcrich"])
+    with pytest.warns(UserWarning, match="Windows-1252"):
+        scenario = jdkf.load_scenario(tmp_path / "case.npz")
+    assert (scenario.model.sizes, scenario.names, scenario.attackers) == ((2,), ("Zürich",), None)
+    np.savez(tmp_path / "case.npz", **fields, edges=[[0, 1]])
+    with pytest.raises(ValueError, match="Add a vector sizes"):
+        jdkf.load_scenario(tmp_path / "case.npz")
+
+
+@pytest.mark.skipif(os.name != "posix", reason="needs file modes")
+@pytest.mark.parametrize("mode", [0o600, 0o640, 0o666])
+def test_saving_over_a_file_keeps_its_mode(tmp_path, mode):
+    path = tmp_path / "case.npz"
+    jdkf.save_scenario(path, stored())
+    (tmp_path / "plain").touch()
+    assert path.stat().st_mode == (tmp_path / "plain").stat().st_mode
+    path.chmod(mode)
+    with _files.atomic_write(path):
+        assert [each.stat().st_mode & 0o777 for each in tmp_path.glob(".*")] == [mode]
+    jdkf.save_scenario(path, stored())
+    assert path.stat().st_mode & 0o777 == mode
 
 
 def test_an_accent_typed_in_two_ways_is_one_name(tmp_path):

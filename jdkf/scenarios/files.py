@@ -1,12 +1,14 @@
 """Loading and saving scenarios. `docs/formats.md` describes the files."""
 
+import contextlib
 import functools
 import os
 from collections.abc import Callable
 from pathlib import Path
 
-from jdkf import _files
-from jdkf.scenarios import arrays, builtin, toml
+from jdkf import _files, _inputs
+from jdkf._inputs import room, terms
+from jdkf.scenarios import arrays, builtin, checks, matlab, toml
 from jdkf.scenarios.scenario import FORMAT, VERSION, Scenario, build, describe, suggestion
 
 BUILT_IN: dict[str, Callable[[], Scenario]] = {
@@ -41,13 +43,19 @@ def load_scenario(source: str | os.PathLike[str]) -> Scenario:
     if suffix == ".npz":
         read = functools.partial(arrays.from_npz, _files.read_npz(path))
     elif suffix == ".mat":
-        read = functools.partial(arrays.read_mat, _files.read_bytes(path))
+        read = functools.partial(matlab.read, _files.read_bytes(path))
     else:
         read = functools.partial(toml.read, _files.read_bytes(path, toml.MOST_BYTES))
     try:
-        return build(read())
+        with room.one_file():
+            fields = read()
+            with terms.matlab(fields["cells"]) if suffix == ".mat" else contextlib.nullcontext():
+                scenario = build(fields)
     except (ValueError, TypeError, OverflowError) as error:
         raise ValueError(f"{path}: {error}") from None
+    for warning in fields["warnings"]:
+        _inputs.warn(f"{path}: {warning}")
+    return scenario
 
 
 def save_scenario(path: str | os.PathLike[str], scenario: Scenario) -> None:
@@ -67,14 +75,19 @@ def save_scenario(path: str | os.PathLike[str], scenario: Scenario) -> None:
     """
     if not isinstance(scenario, Scenario):
         raise TypeError(f"scenario must be a jdkf.Scenario, not {type(scenario).__name__}.")
+    # A file that could not be read back is not written.
+    try:
+        checks.require_few(scenario.model.num_nodes, "nodes")
+        checks.require_few(len(scenario.network.edges), "edges")
+    except ValueError as error:
+        raise ValueError(f"Cannot write {path}: {error}") from None
     suffix, fields = Path(path).suffix.lower(), describe(scenario)
     if suffix == ".npz":
         _files.write_npz(path, FORMAT, VERSION, arrays.to_npz(fields))
         return
     if suffix not in (".toml", ".mat"):
         raise ValueError(f"Cannot write {path}: its name must end in .toml, .npz or .mat.")
-    content = toml.write(fields) if suffix == ".toml" else arrays.write_mat(fields)
-    # A file that could not be read back is not written.
+    content = toml.write(fields) if suffix == ".toml" else matlab.write(fields)
     _files.require_size(
         path, len(content), toml.MOST_BYTES if suffix == ".toml" else _files.MOST_BYTES
     )

@@ -11,16 +11,18 @@ import jax
 import numpy as np
 
 from jdkf import _inputs
-from jdkf.core import checks
+from jdkf.core.checks import require_same_nodes
 from jdkf.engine import errors
 from jdkf.filters.partitioned import PartitionedFilter
 from jdkf.model import Model
 from jdkf.model.blocks import NodeBlocks
 from jdkf.network import Network
 from jdkf.privacy.transcript import read_attackers
+from jdkf.scenarios import checks
 
 FORMAT, VERSION = "jdkf-scenario", 1
 MODEL_KEYS = ("A", "Q", "C", "R", "x0", "P0", "b", "d")
+REQUIRED_KEYS = MODEL_KEYS[:6]
 NETWORK_KEYS = ("edges", "adjacency", "latency", "directed", "loss")
 OTHER_KEYS = ("names", "steps", "parts", "attackers")
 
@@ -64,13 +66,15 @@ class Scenario:
         parts: Any = None,
         attackers: Any = None,
     ) -> None:
-        checks.require_same_nodes(model, network)
+        require_same_nodes(model, network)
         covered = [m.steps for m in (model, truth) if isinstance(m, Model) and m.steps]
-        steps = min(covered, default=100) if steps is None else _inputs.as_steps(steps)
+        steps = _inputs.as_steps(min(covered, default=100) if steps is None else steps)
         errors.admit([], model, truth, steps)
         if parts is not None:
             PartitionedFilter(parts, fusion="bound").check(model)
             parts = tuple(tuple(np.ravel(part).astype(int).tolist()) for part in parts)
+        if attackers is not None and np.size(attackers) == 0:
+            attackers = None
         vars(self).update(
             model=model,
             network=network,
@@ -113,13 +117,17 @@ def require_known(found: Iterable[str], known: Iterable[str], where: str) -> Non
 
 def build(fields: dict[str, Any]) -> Scenario:
     """From the keys above, with the truth's own fields under `truth`."""
-    for key in MODEL_KEYS[:6]:
+    for key in REQUIRED_KEYS:
         if key not in fields:
             raise ValueError(f"The model has no {key}.")
+    for C in (fields["C"], fields.get("truth", {}).get("C")):
+        if isinstance(C, list) or np.ndim(C):
+            checks.require_few(len(C), "nodes")
     model = Model(**{key: fields[key] for key in MODEL_KEYS if key in fields})
     options = {key: fields[key] for key in NETWORK_KEYS[2:] if key in fields}
     if ("edges" in fields) == ("adjacency" in fields):
         raise ValueError("The network needs either edges or adjacency, and not both.")
+    checks.require_small_network(fields, model.num_nodes)
     if "edges" in fields:
         network = Network(model.num_nodes, fields["edges"], **options)
     else:
@@ -128,7 +136,12 @@ def build(fields: dict[str, Any]) -> Scenario:
         truth = model.replace(**fields["truth"]) if fields.get("truth") else None
     except ValueError as error:
         raise ValueError(f"In the truth: {error}") from None
-    return Scenario(model, network, truth=truth, **{key: fields.get(key) for key in OTHER_KEYS})
+    others = {key: fields[key] for key in OTHER_KEYS if fields.get(key) is not None}
+    if "parts" in others:
+        others["parts"] = checks.read_parts(others["parts"], model)
+    if "attackers" in others:
+        checks.indices(others["attackers"], "attackers", "node", model.num_nodes)
+    return Scenario(model, network, truth=truth, **others)
 
 
 def describe(scenario: Scenario) -> dict[str, Any]:

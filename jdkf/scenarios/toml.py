@@ -1,44 +1,38 @@
 """Scenarios as TOML, however the editor saved it."""
 
-import codecs
 import json
+import re
 import tomllib
 from typing import Any
 
+import jax
 import numpy as np
 
 from jdkf import _files
-from jdkf.scenarios import scenario
+from jdkf.scenarios import checks, scenario, text
 from jdkf.scenarios.scenario import MODEL_KEYS, NETWORK_KEYS, require_known
 
 MOST_BYTES = 2**25
 TOP_KEYS = ("version", "steps", "model", "network", "truth", "node")
 NODE_KEYS = ("name", "C", "R", "d", "part", "attacker")
-
-
-def decode(content: bytes) -> str:
-    if content.startswith((codecs.BOM_UTF32_LE, codecs.BOM_UTF32_BE)):
-        encodings = ["utf-32"]
-    elif content.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)):
-        encodings = ["utf-16"]
-    elif 0 in content[:2]:
-        encodings = ["utf-16-be" if content[0] == 0 else "utf-16-le"]
-    else:
-        encodings = ["utf-8-sig", "cp1252"]
-    for encoding in encodings:
-        try:
-            return content.decode(encoding).replace("\r\n", "\n").replace("\r", "\n")
-        except UnicodeDecodeError:
-            continue
-    raise ValueError("It is not text in UTF-8, UTF-16 or Windows-1252.")
+KEY = r"""(?:[\w-]++|"(?:[^"\\\n]|\\.)*+"|'[^'\n]*+')"""
+# The parser's memory grows with the square of the number of dots in a key.
+DOTTED = re.compile(rf"(?m)^[ \t\[]*+(?:{KEY}[ \t]*+\.[ \t]*+){{50}}")
+SAVE = "Save the file as UTF-8."
 
 
 def read(content: bytes) -> dict[str, Any]:
+    source, guesses = text.decode(content), text.Guesses(SAVE)
+    stray = text.has_stray_bytes(source)
+    if DOTTED.search(source):
+        raise ValueError("Its keys are nested too deeply.")
     try:
-        document = tomllib.loads(decode(content))
+        document = tomllib.loads(source)
+        document = guesses.settle(document) if stray else document
         _refuse_booleans(document, "")
     except tomllib.TOMLDecodeError as error:
-        hint = " It holds a no-break space; use a plain one." * ("\xa0" in decode(content))
+        spaced = "\xa0" in source or "\udca0" in source
+        hint = " It holds a no-break space; use a plain one." * spaced + f" {SAVE}" * stray
         raise ValueError(f"It is not valid TOML: {error}.{hint}") from None
     except RecursionError:
         raise ValueError("Its brackets are nested too deeply.") from None
@@ -50,12 +44,13 @@ def read(content: bytes) -> dict[str, Any]:
     fields["steps"] = document.get("steps")
     if not isinstance(document.get("node"), list) or not document["node"]:
         raise ValueError("It needs a [[node]] table for each node, with double brackets.")
+    checks.require_few(len(document["node"]), "nodes")
     nodes = [_table(node, NODE_KEYS, f"[[node]] {i}") for i, node in enumerate(document["node"])]
     fields |= _gather(nodes, fields)
     if isinstance(fields.get("edges"), list):
         number = {name: i for i, name in enumerate(fields["names"])}
         fields["edges"] = [_edge(edge, number) for edge in fields["edges"]]
-    return fields
+    return fields | {"warnings": guesses.warnings()}
 
 
 def _table(table: Any, known: Any, where: str) -> dict[str, Any]:
@@ -116,6 +111,9 @@ def _edge(edge: Any, number: dict[str, int]) -> list[Any]:
 
 
 def write(fields: dict[str, Any]) -> bytes:
+    # A number takes three bytes at least, and spelling them all out takes long.
+    numbers = sum(np.size(leaf) for leaf in jax.tree.leaves([fields[key] for key in "ACQR"]))
+    _files.require_size("As TOML, the scenario", 3 * numbers, MOST_BYTES)
     names, blocks = fields["names"], isinstance(fields["R"], list)
     model = {key: fields[key] for key in MODEL_KEYS if not isinstance(fields[key], list)}
     network = {key: fields[key] for key in NETWORK_KEYS if key in fields}

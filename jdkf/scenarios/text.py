@@ -1,0 +1,67 @@
+"""Text whose encoding the file does not state."""
+
+import codecs
+from typing import Any
+
+
+def decode(content: bytes) -> str:
+    """A whole file. A byte that is not UTF-8 is kept as a lone surrogate, for `Guesses.settle`."""
+    if content.startswith((codecs.BOM_UTF32_LE, codecs.BOM_UTF32_BE)):
+        encoding = "utf-32"
+    elif content.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)):
+        encoding = "utf-16"
+    elif 0 in content[:2]:
+        encoding = "utf-16-be" if content[0] == 0 else "utf-16-le"
+    else:
+        encoding = "utf-8-sig"
+    try:
+        text = content.decode(encoding, "surrogateescape" if encoding == "utf-8-sig" else "strict")
+    except UnicodeDecodeError:
+        raise ValueError("It is not text in UTF-8, UTF-16 or Windows-1252.") from None
+    return text.replace("\r\n", "\n").replace("\r", "\n")
+
+
+def has_stray_bytes(text: str) -> bool:
+    try:
+        text.encode()
+    except UnicodeEncodeError:
+        return True
+    return False
+
+
+class Guesses:
+    """Reads each string by itself, so that one in a legacy code page spoils no other."""
+
+    def __init__(self, cure: str) -> None:
+        self.cure = cure
+        self.guessed: dict[str, None] = {}
+
+    def settle(self, value: Any) -> Any:
+        """`value` with the strings in its lists and tables as UTF-8, or else as Windows-1252."""
+        if isinstance(value, dict):
+            return {self.settle(key): self.settle(item) for key, item in value.items()}
+        if isinstance(value, list):
+            return [self.settle(item) for item in value]
+        if isinstance(value, bytes):
+            value = value.decode("utf-8", "surrogateescape")
+        if not isinstance(value, str) or not has_stray_bytes(value):
+            return value
+        raw = value.encode("utf-8", "surrogateescape")
+        try:
+            guess = raw.decode("cp1252")
+        except UnicodeDecodeError:
+            shown = raw.decode("utf-8", "replace")
+            raise ValueError(f"{shown!r} is neither UTF-8 nor Windows-1252. {self.cure}") from None
+        self.guessed[guess] = None
+        return guess
+
+    def warnings(self) -> list[str]:
+        names = [repr(name) for name in self.guessed]
+        return [
+            f"Names that are not in UTF-8 were read as Windows-1252: {listed(names, 5)}. "
+            f"The letters may be wrong. {self.cure}"
+        ] * bool(names)
+
+
+def listed(items: list[str], most: int) -> str:
+    return ", ".join(items[:most]) + f" and {len(items) - most:,} more" * (len(items) > most)
