@@ -85,6 +85,12 @@ def test_names_in_windows_1252_are_read_with_a_warning(tmp_path, count):
         assert_same(jdkf.load_scenario(tmp_path / "case.toml"), stored())
 
 
+def test_a_stray_byte_in_a_name_spoils_no_other_letter(tmp_path):
+    (tmp_path / "case.toml").write_bytes(TEXT.encode().replace(b"rich", b"rich \xe9"))
+    with pytest.warns(UserWarning, match="Windows-1252"):
+        assert jdkf.load_scenario(tmp_path / "case.toml").names[0] == "Zürich é"
+
+
 @pytest.mark.parametrize(
     ("name", "encoding"),
     [("Москва", "cp1251"), ("Łódź", "cp1250"), ("北京", "gbk"), ("表", "sjis"), ("東", "sjis")],

@@ -69,7 +69,13 @@ def _check(array: np.ndarray, name: str, nodes: Any) -> None:
         "is not symmetric. A covariance must equal its transpose.",
     )
     correlation += mirrored
-    refuse(
-        np.linalg.eigvalsh(correlation)[..., 0] / 2 < -rounding * np.sqrt(array.shape[-1]),
-        "is not positive semidefinite: it has a negative eigenvalue.",
-    )
+    index = np.arange(array.shape[-1])
+    correlation[..., index, index] += 2 * rounding * np.sqrt(len(index))
+    try:
+        # Far quicker than the eigenvalues, which are needed only to find the matrix at fault.
+        np.linalg.cholesky(correlation)
+    except np.linalg.LinAlgError:
+        refuse(
+            np.linalg.eigvalsh(correlation)[..., 0] < 0,
+            "is not positive semidefinite: it has a negative eigenvalue.",
+        )

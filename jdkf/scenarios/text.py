@@ -1,7 +1,10 @@
 """Text whose encoding the file does not state."""
 
 import codecs
+import re
 from typing import Any
+
+STRAY = re.compile("[\udc80-\udcff]")
 
 
 def decode(content: bytes) -> str:
@@ -21,36 +24,31 @@ def decode(content: bytes) -> str:
     return text.replace("\r\n", "\n").replace("\r", "\n")
 
 
-def has_stray_bytes(text: str) -> bool:
-    try:
-        text.encode()
-    except UnicodeEncodeError:
-        return True
-    return False
+def _raw(text: str) -> bytes:
+    return text.encode("utf-8", "surrogateescape")
 
 
 class Guesses:
-    """Reads each string by itself, so that one in a legacy code page spoils no other."""
+    """Reads each stray byte by itself, so that it spoils no other letter."""
 
     def __init__(self, cure: str) -> None:
         self.cure = cure
         self.guessed: dict[str, None] = {}
 
     def settle(self, value: Any) -> Any:
-        """`value` with the strings in its lists and tables as UTF-8, or else as Windows-1252."""
+        """`value` with the stray bytes in its strings, lists and tables read as Windows-1252."""
         if isinstance(value, dict):
             return {self.settle(key): self.settle(item) for key, item in value.items()}
         if isinstance(value, list):
             return [self.settle(item) for item in value]
         if isinstance(value, bytes):
             value = value.decode("utf-8", "surrogateescape")
-        if not isinstance(value, str) or not has_stray_bytes(value):
+        if not isinstance(value, str) or not STRAY.search(value):
             return value
-        raw = value.encode("utf-8", "surrogateescape")
         try:
-            guess = raw.decode("cp1252")
+            guess = STRAY.sub(lambda found: _raw(found[0]).decode("cp1252"), value)
         except UnicodeDecodeError:
-            shown = raw.decode("utf-8", "replace")
+            shown = _raw(value).decode("utf-8", "replace")
             raise ValueError(f"{shown!r} is neither UTF-8 nor Windows-1252. {self.cure}") from None
         self.guessed[guess] = None
         return guess

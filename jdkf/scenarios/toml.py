@@ -23,7 +23,7 @@ SAVE = "Save the file as UTF-8."
 
 def read(content: bytes) -> dict[str, Any]:
     source, guesses = text.decode(content), text.Guesses(SAVE)
-    stray = text.has_stray_bytes(source)
+    stray = bool(text.STRAY.search(source))
     if DOTTED.search(source):
         raise ValueError("Its keys are nested too deeply.")
     try:
