@@ -6,6 +6,7 @@ import functools
 import os
 import threading
 from collections.abc import Callable, Iterator
+from pathlib import Path
 from typing import Any, ParamSpec, TypeVar
 
 import equinox as eqx
@@ -18,6 +19,10 @@ P = ParamSpec("P")
 T = TypeVar("T")
 
 DENSE_LIMIT_BYTES = 2**28
+
+_LEVEL = "xla_backend_optimization_level"
+_quick: dict[str, int] = {}
+_hurried = threading.Event()
 
 
 def full_precision(function: Callable[P, T]) -> Callable[P, T]:
@@ -64,40 +69,64 @@ def compiled(function: Callable[P, T]) -> Callable[P, T]:
 
     `eqx.filter_jit` does the same, but it is slower to call and it waits for each result.
     """
-    return _with_options(function, {}, lambda: False)
-
-
-_hurried = threading.Event()
+    return _with_options(function, dict)
 
 
 def compiled_briefly(function: Callable[P, T]) -> Callable[P, T]:
     """`compiled`, for a program whose compilation far outlasts its run on a small problem."""
-    return _with_options(function, {"xla_backend_optimization_level": 0}, _hurried.is_set)
+    return _with_options(function, lambda: {_LEVEL: 0} if _hurried.is_set() else {})
 
 
-def compiled_wide(function: Callable[P, T]) -> Callable[P, T]:
-    """`compiled`, for long loops over runs. XLA leaves half of a 512-bit register unused."""
-    options = {"xla_cpu_prefer_vector_width": 512}
-    return _with_options(function, options, lambda: jax.default_backend() == "cpu")
+def compiled_wide(function: Callable[P, T], *, in_place: bool = False) -> Callable[P, T]:
+    """`compiled`, for long loops over runs. XLA leaves half of a 512-bit register unused.
+
+    With `in_place`, the result takes over the memory of the first argument, which is then gone.
+    """
+    return _with_options(function, lambda: {"xla_cpu_prefer_vector_width": 512}, in_place)
 
 
 def _with_options(
-    function: Callable[P, T], options: dict[str, int], wanted: Callable[[], bool]
+    function: Callable[P, T], wanted: Callable[[], dict[str, int]], in_place: bool = False
 ) -> Callable[P, T]:
-    def program(arguments: _Packed) -> _Packed:
+    given_up = 1 if in_place else 0
+
+    def program(spent: Any, arguments: _Packed) -> _Packed:
         args, kwargs = arguments.unpack()
-        return _Packed.of(full_precision(function)(*args, **kwargs))
+        return _Packed.of(full_precision(function)(*spent, *args, **kwargs))
 
     program.__name__ = function.__name__
-    usual, tuned = jax.jit(program), jax.jit(program, compiler_options=options)
+    nested = jax.jit(program)
+
+    @functools.cache
+    def outermost(options: tuple[tuple[str, int], ...]) -> Callable[..., _Packed]:
+        usable = {name: value for name, value in options if _is_usable(name, value)}
+        return jax.jit(program, donate_argnums=range(given_up), compiler_options=usable)
 
     @functools.wraps(function)
     def call(*args: P.args, **kwargs: P.kwargs) -> T:
-        arguments = _Packed.of((args, kwargs))
-        # Only an outermost `jit` takes options.
-        return (tuned if wanted() and not in_trace(arguments) else usual)(arguments).unpack()
+        arguments = args[:given_up], _Packed.of((args[given_up:], kwargs))
+        # The options are chosen for XLA's CPU compiler, and only an outermost `jit` takes any.
+        options = _quick | wanted() if jax.default_backend() == "cpu" else {}
+        if (options or in_place) and not in_trace(arguments):
+            return outermost(tuple(options.items()))(*arguments).unpack()
+        return nested(*arguments).unpack()
 
     return call
+
+
+@functools.cache
+def _is_usable(name: str, value: int) -> bool:
+    """Whether the user has left this option to us, and this release of XLA knows it."""
+    flags = os.environ.get("XLA_FLAGS", "")
+    if os.path.isfile(flags):
+        flags = Path(flags).read_text(errors="replace")
+    if f"--{name}" in flags:
+        return False
+    try:
+        jax.jit(lambda: None, compiler_options={name: value}).lower().compile()
+    except jax.errors.JaxRuntimeError:
+        return False
+    return True
 
 
 @contextlib.contextmanager
@@ -121,12 +150,6 @@ def require_fits(what: str, shape: tuple[int, ...], dtype: Any, cure: str) -> No
 
 
 def prefer_quick_compilation(level: int = 1) -> None:
-    """For a process of jdkf's own, in which each program runs once. The user's flags win.
-
-    It has an effect only before JAX's first computation.
-    """
-    flags = [f"--xla_backend_optimization_level={level}"]
-    # The older code generator takes half the time. Later releases abort on seeing this flag.
-    if jax.__version_info__ < (0, 11):
-        flags.append("--xla_cpu_use_fusion_emitters=false")
-    os.environ["XLA_FLAGS"] = " ".join([*flags, os.environ.get("XLA_FLAGS", "")])
+    """For a process of jdkf's own, in which each program runs once. The user's flags win."""
+    # The older code generator takes half the time, in the releases that still have it.
+    _quick.update({_LEVEL: level, "xla_cpu_use_fusion_emitters": False})

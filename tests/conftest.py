@@ -3,15 +3,33 @@ import os
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
 os.environ.setdefault("MPLBACKEND", "Agg")
 
+import subprocess
+import sys
 from pathlib import Path
 
 import jax
 import pytest
 
-from jdkf import _compile
+UNOPTIMISED = "--xla_backend_optimization_level=0"
+OLDER_GENERATOR = "--xla_cpu_use_fusion_emitters=false"
 
-# The suite's time goes to compiling many tiny programs, not to running them.
-_compile.prefer_quick_compilation(level=0)
+
+def pytest_addoption(parser):
+    parser.addoption("--optimised", action="store_true", help="compile as JAX does by default")
+
+
+def pytest_configure(config):
+    """The suite's time goes to compiling many tiny programs, not to running them."""
+    given = os.environ.get("XLA_FLAGS", "")
+    if config.getoption("optimised") or UNOPTIMISED in given or os.path.isfile(given):
+        return
+    # XLA aborts on a flag that it does not know, so another process tries them.
+    probe = [sys.executable, "-c", "import jax; assert jax.default_backend() == 'cpu'"]
+    for flags in (f"{UNOPTIMISED} {OLDER_GENERATOR} {given}", f"{UNOPTIMISED} {given}"):
+        environment = os.environ | {"XLA_FLAGS": flags}
+        if subprocess.run(probe, env=environment, capture_output=True).returncode == 0:
+            os.environ["XLA_FLAGS"] = flags
+            return
 
 
 @pytest.fixture(autouse=True)
@@ -34,3 +52,12 @@ def wind_folder():
     if not folder.is_dir():
         pytest.skip("the Irish wind record is not distributed with jdkf")
     return folder
+
+
+@pytest.fixture
+def accelerator(monkeypatch):
+    """Take the branches that a GPU takes. No trace of the other branches may be reused."""
+    jax.clear_caches()
+    monkeypatch.setattr(jax, "default_backend", lambda: "gpu")
+    yield
+    jax.clear_caches()
