@@ -1,6 +1,8 @@
 """`python -m jdkf`, and the entry point of the installed command."""
 
 import gc
+import os
+import signal
 import sys
 
 from jdkf import _compile, cli
@@ -13,6 +15,10 @@ def main() -> None:
     gc.freeze()
     gc.set_threshold(200_000)
     status = cli.main()
+    if status == 128 + signal.SIGINT:
+        # An ordinary exit would wait for the threads that are still compiling.
+        sys.stderr.flush()
+        os._exit(status)
     gc.freeze()
     sys.exit(status)
 

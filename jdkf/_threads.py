@@ -5,7 +5,9 @@ ones. Calls from several threads use every core, for compiling too.
 """
 
 import contextlib
+import contextvars
 import os
+import threading
 from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import ThreadPoolExecutor
 from typing import Any, TypeVar
@@ -19,6 +21,14 @@ T = TypeVar("T")
 
 # Pools by their size. They are kept, because JAX's first call in a new thread takes milliseconds.
 _idle: dict[int, list[ThreadPoolExecutor]] = {}
+# For each call that this thread is working for, the sign that it has given up.
+_callers = contextvars.ContextVar[tuple[threading.Event, ...]]("callers", default=())
+# JAX keeps its options per thread. Finding them by their type also finds those of later releases.
+_OPTIONS = [value for value in vars(jax).values() if isinstance(value, type(jax.enable_x64))]
+
+
+class _Abandoned(BaseException):
+    """Ends a thread's work. Like an interrupt, it passes through handlers of errors."""
 
 
 def workers(*arguments: Any) -> int:
@@ -30,34 +40,60 @@ def workers(*arguments: Any) -> int:
 
 
 def concurrently(function: Callable[[Any], T], items: Iterable[Any], threads: int) -> Iterator[T]:
-    """`map(function, items)`, with this thread's precision and device in the other threads."""
-    x64, device = _inputs.setting("enable_x64"), _inputs.setting("default_device")
-
-    def call(item: Any) -> T:
-        with jax.enable_x64(x64), jax.default_device(device):
-            return jax.block_until_ready(function(item))
-
+    """`map(function, items)`, in other threads if there is more than one."""
     if threads <= 1:
         yield from map(function, items)
-        return
-    with _borrow(threads) as pool:
-        yield from pool.map(call, items)
+    else:
+        yield from in_background(function, items, threads)
 
 
-@contextlib.contextmanager
-def _borrow(threads: int) -> Iterator[ThreadPoolExecutor]:
-    """A pool that nobody else is using, so that a nested call never waits for its own caller."""
+def in_background(function: Callable[[Any], T], items: Iterable[Any], threads: int) -> Iterator[T]:
+    """`map(function, items)` in other threads, which follow this thread's settings.
+
+    This thread only waits, so Ctrl-C reaches it at once. The others then start no further item,
+    and leave their present one at its next `stop_if_abandoned`.
+    """
+    settings, context, abandoned = _settings(), contextvars.copy_context(), threading.Event()
+    context.run(_callers.set, (*_callers.get(), abandoned))
+
+    def call(item: Any) -> T:
+        stop_if_abandoned()
+        with contextlib.ExitStack() as stack:
+            for (manager, wanted), (_, present) in zip(settings, _settings(), strict=True):
+                if wanted != present:
+                    stack.enter_context(manager(wanted))
+            return jax.block_until_ready(function(item))
+
+    # A pool that nobody else is using, so that a nested call never waits for its own caller.
     idle = _idle.setdefault(threads, [])
     try:
         pool = idle.pop()
     except IndexError:
         pool = ThreadPoolExecutor(threads, "jdkf")
     try:
-        yield pool
-    except BaseException:
-        pool.shutdown()
+        yield from pool.map(lambda item: context.copy().run(call, item), items)
+    except BaseException as error:
+        abandoned.set()
+        # An interrupt does not wait, because a compilation cannot be cut short.
+        pool.shutdown(wait=isinstance(error, Exception), cancel_futures=True)
         raise
     idle.append(pool)
+
+
+def stop_if_abandoned() -> None:
+    """End this thread's work if a caller, at any depth, has stopped waiting for it."""
+    if any(abandoned.is_set() for abandoned in _callers.get()):
+        raise _Abandoned
+
+
+def _settings() -> list[tuple[Callable[[Any], Any], Any]]:
+    """Each of JAX's context managers for a setting, with its value in this thread."""
+    mesh = jax.sharding.get_mesh()
+    return [
+        *((option, option.value) for option in _OPTIONS),
+        (jax.disable_jit, _inputs.setting("disable_jit")),
+        (jax.set_mesh, None if mesh.empty else mesh),
+    ]
 
 
 def over_rows(function: Callable[[Any], T], array: Any, threads: int) -> T:
