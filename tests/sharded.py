@@ -21,4 +21,11 @@ for name, option in {"sharded": mesh, "plain": None}.items():
         [jdkf.LocalFilter(), lossy], model, 3, 9001, jax.random.key(0), mesh=option
     )
     result[name] = [each.mse.tolist() for each in both]
+
+
+def under_jit(model):
+    return jdkf.monte_carlo(jdkf.LocalFilter(), model, 3, 9001, jax.random.key(0), mesh=mesh).mse
+
+
+result["under_jit"] = jax.jit(under_jit)(model).tolist()
 print(json.dumps(result))

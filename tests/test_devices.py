@@ -15,12 +15,9 @@ pytestmark = pytest.mark.slow
 HERE = Path(__file__).parent
 
 
-def launch(*commands, flags=""):
+def launch(*commands, devices=1):
     environment = {k: v for k, v in os.environ.items() if not k.lower().endswith("_proxy")}
-    environment |= {
-        "XLA_FLAGS": f"{os.environ['XLA_FLAGS']} {flags}",
-        "PYTHONPATH": str(HERE.parent),
-    }
+    environment |= {"JAX_NUM_CPU_DEVICES": str(devices), "PYTHONPATH": str(HERE.parent)}
     environment["JAX_PLATFORMS"] = "cpu"
     script = [sys.executable, str(HERE / "sharded.py")]
     processes = [
@@ -37,9 +34,11 @@ def launch(*commands, flags=""):
 
 
 def test_three_host_devices_change_nothing():
-    (result,) = launch([], flags="--xla_force_host_platform_device_count=3")
+    (result,) = launch([], devices=3)
     assert result["devices"] == 3
     np.testing.assert_allclose(result["sharded"], result["plain"], rtol=1e-12)
+    # Some releases draw other samples there.
+    np.testing.assert_allclose(result["under_jit"], result["plain"][0], rtol=0.08)
 
 
 def test_two_processes_change_nothing():

@@ -1,5 +1,6 @@
 """`jit`, `vmap`, `grad`, export for a GPU, and the size of programs."""
 
+import math
 import re
 import subprocess
 import sys
@@ -13,6 +14,7 @@ from cases import EVERY, check_gradient, make, random_model, random_record
 
 import jdkf
 from jdkf import fusion, linalg, privacy
+from jdkf.engine import footprint
 
 KEY, SIZES = jax.random.key(0), (1, 1, 1)
 
@@ -56,6 +58,7 @@ OTHERS = {
     **{name: lambda m, name=name: jdkf.run(fixed(name), m, record()) for name in EVERY},
     "private": lambda m: jdkf.run(private(m), m, record(), key=KEY),
     "partitioned": lambda m: fixed("partitioned").fuse(m, record()),
+    "chunks": lambda m: jdkf.monte_carlo(jdkf.CentralFilter(), m, 3, 5000, KEY),
     "lossy": lambda m: jdkf.monte_carlo(
         jdkf.ConsensusFilter(ring(loss=0.2)), m, 3, 20, KEY, missing=0.1
     ),
@@ -74,6 +77,12 @@ SEARCHES = {
     "optimize": lambda m: jdkf.optimize(fixed("weighted"), m, max_steps=3).history,
     "tune": lambda m: privacy.tune(private(m), m, 0, 0.1, max_steps=3),
 }
+# Large enough to be taken in groups. They are only traced.
+BATCHES = {
+    "many_runs": lambda m: jdkf.monte_carlo(fixed("blue"), m, 3, 10**8, KEY, missing=0.1),
+    "shared_gaps": lambda m: jdkf.run(fixed("central"), m, jnp.ones((10**6, 4, 3)), has_gaps=False),
+    "own_gaps": lambda m: jdkf.run(fixed("blue"), m, jnp.ones((10**6, 2, 3)), covariances=False),
+}
 
 
 def total(function):
@@ -87,14 +96,18 @@ def test_gradients_under_jit_and_vmap(name):
     check_gradient(lambda m: jax.vmap(total(EVALUATORS[name]))(m) @ jnp.array([1.0, 2.0]), models)
 
 
-@pytest.mark.parametrize("name", [*EVALUATORS, *OTHERS, *SEARCHES])
+@pytest.mark.parametrize("name", [*EVALUATORS, *OTHERS, *SEARCHES, *BATCHES])
 @pytest.mark.slow
+@pytest.mark.usefixtures("accelerator")
 def test_everything_exports_for_cuda_at_full_precision(name):
-    function = total((EVALUATORS | OTHERS | SEARCHES)[name])
-    function = function if name in SEARCHES else jax.value_and_grad(function)
+    function = total((EVALUATORS | OTHERS | SEARCHES | BATCHES)[name])
+    function = jax.value_and_grad(function) if name in EVALUATORS | OTHERS else function
     text = jax.export.export(jax.jit(function), platforms=["cuda"])(
         random_model(0, SIZES)
     ).mlir_module()
+    shapes = set(re.findall(r"tensor<((?:\d+x)+)[a-z]", text))
+    largest = max(math.prod(map(int, shape[:-1].split("x"))) for shape in shapes)
+    assert 8 * largest <= footprint.WORKING_BYTES
     assert not re.search(r"custom_call @\w*(callback|lapack)", text)
     assert all("HIGHEST" in line for line in text.splitlines() if "stablehlo.dot_general" in line)
 

@@ -1,11 +1,13 @@
 """Sharing Monte Carlo runs out over chunks, threads and devices.
 
 A chunk's noise depends only on the key and the chunk's number, so the way chunks are shared out
-changes nothing but the order in which they are added up.
+changes nothing but the order in which they are added up. A CPU core takes one chunk in a turn. An
+accelerator takes as many as the filters' working set allows.
 """
 
+import dataclasses
 import functools
-import importlib
+import time
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -13,21 +15,23 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.sharding import Mesh, PartitionSpec
-from jaxtyping import Array, PRNGKeyArray
+from jax.sharding import Mesh
+from jaxtyping import Array, ArrayLike, Int, PRNGKeyArray
 
 from jdkf import _inputs, _threads
-from jdkf._compile import compiled_wide
-from jdkf.engine import noise, samplers
+from jdkf._compile import compiled_briefly, compiled_wide
+from jdkf.engine import devices, footprint, noise, samplers
 from jdkf.engine.errors import ErrorSystem
 from jdkf.engine.planned import Planned
+from jdkf.engine.turns import Program, State
 from jdkf.model import Model
 
 # The random numbers in one step of a chunk. On a CPU the step's work then stays in a core's cache.
-CHUNK_NUMBERS = {"cpu": 6144}
-ACCELERATOR_CHUNK_NUMBERS = 2**21
-# A thread reports back after at most this many chunks, which keeps Ctrl-C and progress bars alive.
-TASK_CHUNKS = 64
+CHUNK_NUMBERS = 6144
+# A task starts its sums afresh, so that rounding does not build up over many turns.
+TASK_TURNS, MOST_TASKS = 64, 256
+# A running program cannot be interrupted, so each call gets about this much work.
+CALL_SECONDS = 0.4
 
 
 class Job(NamedTuple):
@@ -44,9 +48,8 @@ class Job(NamedTuple):
 
 def chunking(model: Model, runs: int) -> tuple[int, int]:
     """The number of chunks and the runs in each. They depend on neither filters nor devices."""
-    numbers = CHUNK_NUMBERS.get(jax.default_backend(), ACCELERATOR_CHUNK_NUMBERS)
     # A width that is not a multiple of 64 leaves a slow remainder in every product.
-    most = max(numbers // noise.size(model) // 64 * 64, 32)
+    most = max(CHUNK_NUMBERS // noise.size(model) // 64 * 64, 32)
     return -(-runs // most), min(most, runs)
 
 
@@ -59,82 +62,127 @@ def total(
     job: Job, mesh: Mesh | None, progress: Callable[[float], None] | None = None
 ) -> list[samplers.Sums]:
     """The sums over all runs. `progress` hears of each further fraction that is done."""
-    chunks, _ = chunking(job.model, job.runs)
-    if mesh is not None:
-        return _on_mesh(job, -(-chunks // mesh.size), mesh)
-    threads = min(_threads.workers(job), chunks)
-    tasks = threads * -(-chunks // (threads * TASK_CHUNKS)) if threads > 1 else 1
-    turns = -(-chunks // tasks)
-    firsts = (np.int32(task * turns) for task in range(tasks))
-    sums = None
-    for part in _threads.concurrently(functools.partial(_task, job, turns), firsts, threads):
-        sums = part if sums is None else _add(sums, part)
-        if progress is not None:
-            progress(1 / tasks)
-    return sums or []
+    traced = _inputs.in_trace(job)
+    # Inside a caller's `jit` the partitioner is not ours to choose, so the generator gives way.
+    if traced and not devices.takes_philox(mesh):
+        job = job._replace(fast=False)
+    chunks = -(-chunking(job.model, job.runs)[0] // devices.count(mesh))
+    threads = min(_threads.workers(job), chunks) if mesh is None else 1
+    program, like = _program(job, chunks, threads)
+    turns = -(-chunks // program.abreast)
+    if traced:
+        return _finish(job, _whole(_zeros(like, mesh), program, turns, mesh).sums, mesh)
+
+    tasks = threads * min(-(-turns // (threads * TASK_TURNS)), MOST_TASKS)
+    # Positions count the steps of all turns, one turn after another.
+    edges = [turns * task // tasks * job.steps for task in range(tasks + 1)]
+    # Processes must make the same calls, so there the clock has no say.
+    paced = mesh is None or not mesh.is_multi_process
+    length = 1 if paced else edges[-1]
+
+    def task(number: int) -> Any:
+        nonlocal length
+        state, begin = _zeros(like, mesh), edges[number]
+        while begin < edges[number + 1]:
+            _threads.stop_if_abandoned()
+            end, started = min(begin + length, edges[number + 1]), time.perf_counter()
+            span = np.array([divmod(begin, job.steps), divmod(end - 1, job.steps)], np.int32)
+            with devices.partitioner(mesh):
+                state = jax.block_until_ready(_resume(state, program, span, mesh))
+            if paced:
+                length = int((end - begin) * CALL_SECONDS / (time.perf_counter() - started)) + 1
+            if progress is not None:
+                progress((end - begin) / edges[-1])
+            begin = end
+        return state.sums
+
+    parts = _threads.in_background(task, range(tasks), threads)
+    return _finish(job, functools.reduce(_add, parts), mesh)
 
 
-@jax.jit
+@dataclasses.dataclass(frozen=True)
+class _Given:
+    """Stands for a leaf of the sources. A program that returned the leaf would copy it."""
+
+    place: int
+
+
+def _program(job: Job, chunks: int, threads: int) -> tuple[Program, State]:
+    """The program for a device that has this many chunks to do, and the shapes of its state."""
+    program, like = _prepare(job, chunks, threads)
+    given = jax.tree.leaves(job)
+    return jax.tree.map(lambda x: given[x.place] if isinstance(x, _Given) else x, program), like
+
+
+@compiled_briefly
+def _prepare(job: Job, chunks: int, threads: int) -> tuple[Program, State]:
+    _, width = chunking(job.model, job.runs)
+    each, _ = samplers.group(job.sources, width)
+    key = fast_key(job.key) if job.fast else job.key
+    program = Program(each, job.model, key, job.missing, job.steps, job.runs, width)
+    working = program.working_bytes()
+    if jax.default_backend() != "cpu":
+        program = program._replace(abreast=footprint.share(chunks, working))
+    like = program.state_like()
+
+    places = {id(x): _Given(i) for i, x in enumerate(jax.tree.leaves(job)) if eqx.is_array(x)}
+    made = jax.tree.map(lambda x: places.get(id(x), x), program)
+    # Beside each thread's sums there are their total, and the figures that are made from it.
+    stored = footprint.size((job, made)) + (threads + 2) * footprint.size(like.sums)
+    working *= threads * program.abreast
+    footprint.require_room(
+        f"Monte Carlo over {job.steps:,} steps",
+        stored + working,
+        f"Use fewer {'steps' if stored > working else 'nodes'}, or fewer filters at a time.",
+    )
+    return made, like
+
+
+@compiled_briefly
+def _zeros(like: State, mesh: Mesh | None) -> State:
+    return devices.on_each(mesh, lambda *_: jax.tree.map(jnp.zeros_like, like), None)
+
+
+@compiled_wide
+def _whole(state: State, program: Program, turns: int, mesh: Mesh | None) -> State:
+    """All turns, in loops of a fixed length, which can be differentiated."""
+
+    def share(device: Array, state: State, program: Program) -> State:
+        def turn(state: State, number: Array) -> tuple[State, None]:
+            return program.turn(
+                state, number * devices.count(mesh) + device, 0, program.steps
+            ), None
+
+        return jax.lax.scan(turn, state, jnp.arange(turns, dtype=jnp.int32))[0]
+
+    return devices.on_each(mesh, share, state, program)
+
+
+@functools.partial(compiled_wide, in_place=True)
+def _resume(
+    state: State, program: Program, span: Int[ArrayLike, "2 2"], mesh: Mesh | None
+) -> State:
+    """The work from one turn and step to another turn and step, which is included."""
+
+    def share(device: Array, state: State, program: Program, span: Array) -> State:
+        (first, first_step), (last, last_step) = span
+
+        def turn(number: Array, state: State) -> State:
+            begin = jnp.where(number == first, first_step, 0)
+            end = jnp.where(number == last, last_step + 1, program.steps)
+            return program.turn(state, number * devices.count(mesh) + device, begin, end)
+
+        return jax.lax.fori_loop(first, last + 1, turn, state)
+
+    return devices.on_each(mesh, share, state, program, span)
+
+
+@compiled_briefly
 def _add(sums: Any, more: Any) -> Any:
     return jax.tree.map(jnp.add, sums, more)
 
 
-def _on_mesh(job: Job, turns: int, mesh: Mesh) -> list[samplers.Sums]:
-    if jax.__version_info__ >= (0, 11):
-        return _sharded(job, turns, mesh)
-    # The default partitioner of these releases cannot compile Philox. The older one can, but inside
-    # a caller's `jit` the choice is not ours, so there the caller's own generator is used.
-    if _inputs.in_trace(job):
-        return _sharded(job._replace(fast=False), turns, mesh)
-    with importlib.import_module("jax._src.config").use_shardy_partitioner(False):
-        return _sharded(job, turns, mesh)
-
-
-@compiled_wide
-def _sharded(job: Job, turns: int, mesh: Mesh) -> list[samplers.Sums]:
-    arrays, static = eqx.partition(job, eqx.is_array)
-
-    def share(arrays: Job) -> list[samplers.Sums]:
-        first = jax.lax.axis_index("runs") * turns
-        return jax.lax.psum(_task(eqx.combine(arrays, static), turns, first), "runs")
-
-    whole = PartitionSpec()
-    return jax.shard_map(share, mesh=mesh, in_specs=whole, out_specs=whole, check_vma=False)(arrays)
-
-
-@compiled_wide
-def _task(job: Job, turns: int, first: Array) -> list[samplers.Sums]:
-    """The sums over `turns` chunks, from number `first` on."""
-    _, width = chunking(job.model, job.runs)
-    each, separate = samplers.group(job.sources, width)
-    key = fast_key(job.key) if job.fast else job.key
-
-    @jax.jit
-    def chunk(number: Array) -> Any:
-        kept = (jnp.arange(width) < job.runs - number * width).astype(job.model.dtype)
-        return _simulate(job, each, jax.random.fold_in(key, number), kept)
-
-    numbers = first + jnp.arange(turns)
-    zeros = jax.tree.map(jnp.zeros_like, chunk.eval_shape(numbers[0]))
-    return separate(jax.lax.scan(lambda sums, n: (_add(sums, chunk(n)), None), zeros, numbers)[0])
-
-
-def _simulate(job: Job, each: list[samplers.Sampler], key: PRNGKeyArray, kept: Array) -> Any:
-    """One chunk of runs, reduced step by step."""
-    model, width = job.model, len(kept)
-    start_key, noise_key, gap_key, filter_key = jax.random.split(key, 4)
-    noise_keys = jax.random.split(noise_key, job.steps)
-
-    def advance(carries: list[Any], step: Array) -> tuple[list[Any], list[Any]]:
-        normals = jax.random.normal(noise_keys[step], (noise.size(model), width), model.dtype)
-        observed = None
-        if job.missing is not None:
-            shape = (model.measurement_size, width)
-            draws = jax.random.uniform(jax.random.fold_in(gap_key, step), shape, jnp.float32)
-            observed = draws >= job.missing[:, None]
-        draw = samplers.Draw(step, normals, observed, filter_key, kept)
-        results = [sampler.advance(c, draw) for sampler, c in zip(each, carries, strict=True)]
-        return [carry for carry, _ in results], [sums for _, sums in results]
-
-    first = jax.random.normal(start_key, (model.state_size, width), model.dtype)
-    return jax.lax.scan(advance, [s.start(first) for s in each], jnp.arange(job.steps))[1]
+@compiled_briefly
+def _finish(job: Job, sums: Any, mesh: Mesh | None) -> list[samplers.Sums]:
+    _, separate = samplers.group(job.sources, chunking(job.model, job.runs)[1])
+    return separate(devices.add_up(mesh, sums))

@@ -6,8 +6,9 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, PRNGKeyArray
 
+from jdkf._compile import compiled
 from jdkf.core.base import AbstractFilter, injected_noise
-from jdkf.engine import settle
+from jdkf.engine import footprint, settle
 from jdkf.engine.per_run import PerRun
 from jdkf.linalg import affine, recursion
 from jdkf.model import Model
@@ -66,21 +67,25 @@ class Record(NamedTuple):
 
 
 def separate(record: Record) -> Result:
-    """Gains for each run. On a CPU, runs are taken in groups whose matrices stay in the cache."""
+    """Gains for each run, in groups that fit in memory, and on a CPU in the cache."""
     runs = len(record.ys)
-    if runs <= 2 * GROUP_RUNS or jax.default_backend() != "cpu":
-        return _separate(record)
-    groups = -(-runs // GROUP_RUNS)
 
-    def one(group: Array) -> Result:
-        members = jnp.minimum(group * GROUP_RUNS + jnp.arange(GROUP_RUNS), runs - 1)
+    def one(size: int, group: Array | int) -> Result:
+        if size == runs:
+            return _separate(record)
+        members = jnp.minimum(group * size + jnp.arange(size), runs - 1)
         links = None if record.links is None else record.links[members % len(record.links)]
         key = None if record.key is None else jax.random.fold_in(record.key, group)
         return _separate(record._replace(ys=record.ys[members], links=links, key=key))
 
-    return _join(jax.lax.map(one, jnp.arange(groups)), runs)
+    most = GROUP_RUNS if runs > 2 * GROUP_RUNS and jax.default_backend() == "cpu" else runs
+    size = footprint.share(most, footprint.peak(lambda: one(most, 0)) / most)
+    if size == runs:
+        return _separate(record)
+    return _join(jax.lax.map(lambda group: one(size, group), jnp.arange(-(-runs // size))), runs)
 
 
+@compiled
 def _separate(record: Record) -> Result:
     runs, steps, _ = record.ys.shape
     record = record._replace(filter=PerRun(record.filter, runs))

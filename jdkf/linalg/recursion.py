@@ -16,6 +16,8 @@ from jdkf.linalg import small
 
 # On a CPU, a group holds about this many inputs, unless that is fewer than this many runs.
 GROUP_NUMBERS, LEAST_RUNS = 2**20, 256
+# On any device, a group's inputs and the rows that they drive are at most about this many.
+MOST_NUMBERS = 2**26
 
 
 def respond(
@@ -34,7 +36,8 @@ def respond(
     """
     (runs, numbers), blocks, height = records.shape, len(matrices), len(start)
     carried, fresh = jnp.split(matrices, [height], axis=2)
-    size, outputs = group_size(runs, numbers), math.prod(shape) // blocks
+    size = group_size(runs, numbers, blocks * matrices.shape[1])
+    outputs = math.prod(shape) // blocks
 
     def advance(carry: Array, block: tuple[Array, Array, Array]) -> tuple[Array, Array]:
         matrix, constant, driven = block
@@ -54,9 +57,11 @@ def respond(
     return jax.lax.fori_loop(0, -(-runs // size), fill, empty)
 
 
-def group_size(runs: int, numbers: int) -> int:
-    """The runs in each of some equal groups, for records of this many numbers."""
-    most = max(GROUP_NUMBERS // numbers, LEAST_RUNS) if jax.default_backend() == "cpu" else runs
+def group_size(runs: int, numbers: int, rows: int = 0) -> int:
+    """The runs in each of some equal groups, for records of this many numbers and rows."""
+    most = max(MOST_NUMBERS // (numbers + rows), 1)
+    if jax.default_backend() == "cpu":
+        most = min(most, max(GROUP_NUMBERS // numbers, LEAST_RUNS))
     groups = -(-runs // most)
     # An odd multiple of 8. Rows that lie a power of two apart evict each other from the cache.
     return min(8 * (-(-runs // (8 * groups)) | 1), runs)
