@@ -88,11 +88,15 @@ def stop_if_abandoned() -> None:
 
 def _settings() -> list[tuple[Callable[[Any], Any], Any]]:
     """Each of JAX's context managers for a setting, with its value in this thread."""
-    mesh = jax.sharding.get_mesh()
+    try:
+        mesh = jax.sharding.get_mesh()
+    except ValueError:
+        # Under `ensure_compile_time_eval`, JAX does not tell.
+        mesh = None
     return [
         *((option, option.value) for option in _OPTIONS),
         (jax.disable_jit, _inputs.setting("disable_jit")),
-        (jax.set_mesh, None if mesh.empty else mesh),
+        (jax.set_mesh, None if mesh is None or mesh.empty else mesh),
     ]
 
 

@@ -97,6 +97,21 @@ def test_a_key_gives_the_same_runs_in_threads_as_in_the_caller():
         np.testing.assert_allclose(sample(key), jax.jit(sample)(key), rtol=1e-12)
 
 
+def test_monte_carlo_runs_where_nothing_is_staged():
+    def sample():
+        model = jdkf.Model(A=0.9, Q=1, C=[1], R=1, x0=0, P0=1)
+        return jdkf.monte_carlo(jdkf.CentralFilter(), model, 2, 10, jax.random.key(0)).mse
+
+    def constant():
+        with jax.ensure_compile_time_eval():
+            return np.asarray(sample())
+
+    expected = sample()
+    np.testing.assert_allclose(jax.jit(constant)(), expected, rtol=1e-12)
+    with jax.disable_jit():
+        np.testing.assert_allclose(sample(), expected, rtol=1e-12)
+
+
 def test_a_nested_call_does_not_wait_for_the_threads_of_its_caller():
     all_four = threading.Barrier(4, timeout=60)
 

@@ -71,7 +71,7 @@ class Program(NamedTuple):
         """Take the steps from `begin` up to `end` of this turn."""
         many = self.abreast > 1
         for_all: Any = jax.vmap if many else lambda function: function
-        numbers = number * self.abreast + jnp.arange(self.abreast, dtype=number.dtype)
+        numbers = number * self.abreast + jnp.arange(self.abreast, dtype=jnp.int32)
         chunks = for_all(self.chunk)(numbers if many else number)
 
         def advance(step: Array, state: State) -> State:
