@@ -3,7 +3,7 @@ VENV ?= .venv
 BIN := $(VENV)/bin
 PYTEST := $(BIN)/python -m pytest -n auto --maxprocesses 8 --dist loadfile
 
-.PHONY: demo test test-slow lint notebooks docs bench
+.PHONY: demo test test-slow test-optimised lint notebooks docs bench
 
 demo: $(VENV)/has-plot
 	$(BIN)/jdkf compare --plot demo.png
@@ -13,6 +13,14 @@ test: $(VENV)/has-test
 
 test-slow: $(VENV)/has-test
 	$(PYTEST) -m slow
+
+# The other tests compile without optimisation. These are the ones that it could change: hard
+# numbers, overflow, and the kernels for large batches.
+SENSITIVE := (a_prior_of_1e12 and (central or consensus or blue)) or float32_refuses or storing \
+	or blind_node or (random_loss_and_gaps and consensus) or changes_no_bit
+
+test-optimised: $(VENV)/has-test
+	$(PYTEST) --optimised -m "not slow" -k "$(SENSITIVE)"
 
 lint: $(VENV)/has-lint
 	$(BIN)/ruff check .
