@@ -4,8 +4,10 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import scipy.linalg
+import scipy.sparse
 
 import jdkf
+from benchmarks import tuning
 from benchmarks.harness import Work
 
 
@@ -33,42 +35,53 @@ def design(nodes):
 
 
 def cvxpy(nodes):
-    """Greiff and Berntorp's method: 20 rounds of local gains and a convex program."""
+    """Greiff and Berntorp's method: 20 rounds of local gains and a convex program.
+
+    The variables are the weights on the links, and a node's cost needs only a root of its
+    neighbourhood's covariance. One sparse expression holds all nodes, which CVXPY reads fastest.
+    """
     import cvxpy as cp
 
+    tuning.one_core()
     model, network = _ring(nodes)
-    N, linked = network.num_nodes, np.eye(network.num_nodes)
-    linked[tuple(network.links.T)] = 1
-    A, Q = np.kron(np.eye(N), model.A), np.kron(np.ones((N, N)), model.Q)
-    C, R = scipy.linalg.block_diag(*model.C), np.asarray(model.R)
+    N, A, Q, R = network.num_nodes, *map(np.asarray, (model.A, model.Q, model.R))
+    C, own = np.asarray(model.C.stacked).reshape(N, 2, 3), np.arange(N)
+    Ri, Q = R.reshape(N, 2, N, 2)[own, :, own], np.tile(Q, (N, N))
+    near = (3 * own[:, None] + np.arange(-3, 6)) % (3 * N)
+    sums, unbiased = _blocks(np.tile(np.eye(3), (N, 1, 3))), np.tile(np.eye(3), (N, 1))
+    motion = _blocks(np.tile(A, (N, 1, 1)))
 
     def call():
-        joint = np.kron(np.ones((N, N)), model.P0)
+        joint = np.tile(model.P0, (N, N))
         for _ in range(20):
-            joint = A @ joint @ A.T + Q
-            own = joint * np.kron(np.eye(N), np.ones((3, 3)))
-            K = own @ C.T @ np.linalg.inv(C @ own @ C.T + R * np.kron(np.eye(N), np.ones((2, 2))))
-            keep = np.eye(3 * N) - K @ C
+            joint = motion @ joint @ motion.T + Q
+            P = joint.reshape(N, 3, N, 3)[own, :, own]
+            K = np.linalg.solve(C @ P @ C.mT + Ri, C @ P).mT
+            keep, K = _blocks(np.eye(3) - K @ C), _blocks(K)
             joint = keep @ joint @ keep.T + K @ R @ K.T
-            values, vectors = np.linalg.eigh(joint)
-            W = cp.Variable(joint.shape)
-            rules = [W[np.kron(linked, np.ones((3, 3))) == 0] == 0]
-            rules.append(W @ np.tile(np.eye(3), (N, 1)) == np.tile(np.eye(3), (N, 1)))
-            cost = cp.sum_squares(W @ (vectors * np.sqrt(np.maximum(values, 0))))
-            cp.Problem(cp.Minimize(cost), rules).solve(solver="CLARABEL")
-            joint = W.value @ joint @ W.value.T
-        return W.value @ keep, W.value @ K
+            values, vectors = np.linalg.eigh(joint[near[:, :, None], near[:, None]])
+            roots = _blocks(np.sqrt(np.maximum(values, 0))[:, :, None] * vectors.mT)
+            weights = cp.Variable((9 * N, 3))
+            cost = cp.Minimize(cp.sum_squares(roots @ weights))
+            cp.Problem(cost, [sums @ weights == unbiased]).solve(solver="CLARABEL")
+            entries = weights.value.reshape(N, 9, 3).mT.ravel()
+            W = scipy.sparse.csr_array(
+                (entries, near.repeat(3, 0).ravel(), 9 * np.arange(3 * N + 1))
+            )
+            joint = W @ joint @ W.T
+        return (W @ keep).toarray(), (W @ K).toarray()
 
     def error(result):
         keep, K = result
-        return (
-            np.trace(
-                scipy.linalg.solve_discrete_lyapunov(keep @ A, keep @ Q @ keep.T + K @ R @ K.T)
-            )
-            / N
-        )
+        noise = keep @ Q @ keep.T + K @ R @ K.T
+        return np.trace(scipy.linalg.solve_discrete_lyapunov(keep @ motion, noise)) / N
 
-    return Work(call, error, once=True)
+    return Work(call, error)
+
+
+def _blocks(blocks):
+    places = np.arange(len(blocks) + 1)
+    return scipy.sparse.bsr_array((np.ascontiguousarray(blocks), places[:-1], places)).tocsr()
 
 
 def equations(name, library):
@@ -78,15 +91,27 @@ def equations(name, library):
     a *= 0.9 / np.abs(np.linalg.eigvals(a)).max(1)[:, None, None]
     b, q, r = rng.normal(size=(1000, 4, 2)), _spread(rng, 1000, 4), _spread(rng, 1000, 2)
     arguments = (a, b, q, r) if name == "are" else (a, q)
-    if library == "scipy":
-        return Work(
-            lambda: list(map(getattr(scipy.linalg, f"solve_discrete_{name}"), *arguments)),
-        )
-    solve, arguments = (
-        jax.jit(getattr(jdkf.linalg, f"solve_discrete_{name}")),
-        jax.device_put(arguments),
-    )
-    return Work(lambda: solve(*arguments))
+    if library == "jdkf":
+        solve = jax.jit(getattr(jdkf.linalg, f"solve_discrete_{name}"))
+        arguments = jax.device_put(arguments)
+        return Work(lambda: solve(*arguments), lambda solutions: solutions[:100])
+    tuning.one_core()
+    share = [array[: 1000 // tuning.CORES] for array in arguments]
+    solve = _riccati_loop if name == "are" else _kronecker
+    return Work(lambda: solve(*share), lambda solutions: solutions[:100])
+
+
+def _riccati_loop(*arguments):
+    return [
+        scipy.linalg.solve_discrete_are(*one, balanced=False)
+        for one in zip(*arguments, strict=True)
+    ]
+
+
+def _kronecker(a, q):
+    """SciPy's own method at this size, for the whole batch at once."""
+    product = np.einsum("nij,nkl->nikjl", a, a).reshape(-1, 16, 16)
+    return np.linalg.solve(np.eye(16) - product, q.reshape(-1, 16, 1)).reshape(q.shape)
 
 
 def _pairs():
@@ -104,14 +129,27 @@ def fusions():
     return Work(lambda: call(estimates), lambda fused: jnp.asarray(fused.mean[:100]))
 
 
+def numpy_fusions():
+    tuning.one_core()
+    means, covs = (array[:, : 100_000 // tuning.CORES] for array in _pairs())
+
+    def call():
+        information = np.linalg.inv(covs) / 2
+        cov = np.linalg.inv(information.sum(0))
+        return np.einsum("nij,nj->ni", cov, np.einsum("knij,knj->ni", information, means)), cov
+
+    return Work(call, lambda fused: fused[0][:100])
+
+
 def stonesoup():
     from stonesoup.mixturereducer.gaussianmixture import CovarianceIntersection
     from stonesoup.types.state import GaussianState
 
+    tuning.one_core()
     means, covs = _pairs()
     pairs = [[GaussianState(means[k, i], covs[k, i]) for k in range(2)] for i in range(5000)]
 
     def call():
         return [CovarianceIntersection.merge_components(*pair) for pair in pairs]
 
-    return Work(call, lambda fused: [state.mean for state in fused[:100]], 20)
+    return Work(call, lambda fused: [state.mean for state in fused[:100]], 20 / tuning.CORES)

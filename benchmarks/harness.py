@@ -18,13 +18,14 @@ from typing import NamedTuple
 import numpy as np
 
 # Every contender makes warm calls for this long in all, and for at least this long in one turn.
-WARM_SECONDS, TURN_SECONDS = 10, 0.5
+WARM_SECONDS, TURN_SECONDS = 3, 0.5
+TIME_LIMIT = 600
 
 
 class Work(NamedTuple):
-    """What to time, and how to get from its result the numbers that its rival must match.
+    """What to time, and how to get from its result the numbers to compare with its rival's.
 
-    A peer too slow to do all the work does `1 / scale` of it, and its time is scaled up.
+    A peer too slow to do all the work does `1 / scale` of it, and its times are scaled up.
     With `once`, only the first call is timed.
     """
 
@@ -34,36 +35,36 @@ class Work(NamedTuple):
     once: bool = False
 
 
-def measure(limits):
-    """The figures of each `module.function:argument`, or `None` if it outlasts its limit."""
+def measure(names, *, warm=True):
+    """The figures of each `module.function:argument`. Without `warm`, each makes one call."""
     # Left to itself, the first process would take most of a GPU's memory.
     environment = {"XLA_PYTHON_CLIENT_PREALLOCATE": "false", **os.environ}
     pipes = {"stdin": subprocess.PIPE, "stdout": subprocess.PIPE, "text": True, "bufsize": 1}
     children, figures = {}, {}
     with contextlib.ExitStack() as stack:
-        for name, limit in limits.items():
+        for name in names:
             command = [sys.executable, "-m", "benchmarks.harness", name]
             children[name] = stack.enter_context(
                 subprocess.Popen(command, env=environment, **pipes)
             )
-            figures[name] = _hear(children[name], limit)
-        while waiting := [name for name, found in figures.items() if found and found["left"] > 0]:
+            figures[name] = _hear(children[name])
+        while warm and (waiting := [name for name in names if figures[name]["left"] > 0]):
             name = max(waiting, key=lambda name: figures[name]["left"])
             print(file=children[name].stdin)
-            figures[name] = _hear(children[name], limits[name])
+            figures[name] = _hear(children[name])
     return figures
 
 
-def _hear(child, limit):
-    start, timer = time.monotonic(), threading.Timer(limit, child.kill)
+def _hear(child):
+    timer = threading.Timer(TIME_LIMIT, child.kill)
     timer.start()
     try:
         report = child.stdout.readline()
     finally:
         timer.cancel()
-    if not report and time.monotonic() - start < limit:
-        raise SystemExit(f"{child.args[-1]} failed with status {child.wait()}.")
-    return json.loads(report) if report else None
+    if not report:
+        raise SystemExit(f"{child.args[-1]} failed or ran too long (status {child.wait()}).")
+    return json.loads(report)
 
 
 def _timed(call):
@@ -94,8 +95,8 @@ def _contend(name, parent):
     while True:
         warm = min(times, default=first)
         figures = {
-            "warm": warm * work.scale,
-            "compile": None if work.once else max(first - warm, 0),
+            "first": first + warm * (work.scale - 1),
+            "warm": warm * work.scale if times else None,
             "memory": _peak_bytes(),
             "answer": answer,
             "left": 0 if work.once else WARM_SECONDS - sum(times),

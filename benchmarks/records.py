@@ -1,12 +1,17 @@
 """Contenders in filtering recorded data."""
 
+import importlib
+
 import jax
 import jax.numpy as jnp
 import numpy as np
 
 import jdkf
+from benchmarks import tuning
 from benchmarks.harness import Work
 from benchmarks.sampling import KEY, MODEL, STEPS, dynamax_parameters
+from jdkf._compile import compiled_wide
+from jdkf.engine import passes
 
 CENTRAL = jdkf.CentralFilter()
 
@@ -34,22 +39,45 @@ def own_gaps():
     return Work(lambda: jdkf.run(CENTRAL, MODEL, ys, covariances=False).mean, sample)
 
 
-def dynamax(runs, steps=STEPS):
+def _collapsed(model, ys):
     from dynamax.linear_gaussian_ssm.inference import lgssm_filter
 
-    ys, parameters = jnp.asarray(data(int(runs), int(steps))), dynamax_parameters(MODEL)
-    call = jax.jit(jax.vmap(lambda p, ys: lgssm_filter(p, ys).filtered_means, (None, 0)))
-    return Work(lambda: call(parameters, ys), sample)
+    C, ys = tuning.collapse(model.C.stacked, model.R, ys)
+    return lgssm_filter(dynamax_parameters(model, C, jnp.eye(len(C))), ys), ys
+
+
+def dynamax(runs, steps=STEPS):
+    importlib.import_module("dynamax.linear_gaussian_ssm")
+    ys = data(int(runs), int(steps))
+    if len(ys) > 1:
+        call = tuning.over_records(
+            lambda y: _collapsed(MODEL, y)[0].filtered_means, ys, tuning.WIDE
+        )
+        return Work(call, lambda shares: sample(shares[0]))
+    call, y = (
+        compiled_wide(lambda y: _collapsed(MODEL, y)[0].filtered_means[None]),
+        jnp.asarray(ys[0]),
+    )
+    return Work(lambda: call(y), sample)
 
 
 def simdkalman():
-    import simdkalman
+    """Its primitives broadcast, so one core's share of the records can share one covariance."""
+    from simdkalman.primitives import predict, update
 
-    A, Q, C, R = map(np.asarray, (MODEL.A, MODEL.Q, MODEL.C.stacked, MODEL.R))
-    kalman, ys = simdkalman.KalmanFilter(A, Q, C, R), data(1000)
-    options = {"filtered": True, "smoothed": False, "covariances": False, "observations": False}
-    options |= {"initial_value": np.zeros(3, np.float32), "initial_covariance": A @ A.T + Q}
-    return Work(lambda: kalman.compute(ys, 0, **options).filtered.states.mean, sample, 10)
+    A, Q, C, R, P0 = map(np.asarray, (MODEL.A, MODEL.Q, MODEL.C.stacked, MODEL.R, MODEL.P0))
+    ys = data(10_000 // tuning.CORES)
+    tuning.one_core()
+
+    def call():
+        H, zs = tuning.collapse(C, R, ys.reshape(-1, len(R)), np)
+        x, P, means = np.zeros((1, 3, 1), np.float32), P0[None], []
+        for z in zs.reshape(len(ys), STEPS, 3).swapaxes(0, 1):
+            x, P = update(*predict(x, P, A, Q), H, np.eye(3, dtype=np.float32), z[..., None])
+            means.append(x[..., 0])
+        return np.stack(means, 1)
+
+    return Work(call, sample)
 
 
 def cuthbert():
@@ -63,30 +91,36 @@ def cuthbert():
         lambda y: (MODEL.A, MODEL.b, root_Q),
         lambda y: (MODEL.C.stacked, MODEL.d, root_R, y),
     )
-    call = jax.jit(jax.vmap(lambda ys: cuthbert.filter(filter_, ys, filter_.init_prepare()).mean))
-    ys = jnp.asarray(data(2000, gaps=0.1))
-    return Work(lambda: call(ys), sample)
-
-
-def _statsmodels(ys):
-    from statsmodels.tsa.statespace.kalman_filter import KalmanFilter
-
-    A, Q, C, R = map(np.asarray, (MODEL.A, MODEL.Q, MODEL.C.stacked, MODEL.R))
-    kalman = KalmanFilter(
-        len(R), 3, dtype=np.float32, design=C, transition=A, state_cov=Q, obs_cov=R
+    call = tuning.over_records(
+        lambda ys: cuthbert.filter(filter_, ys, filter_.init_prepare()).mean,
+        data(2000, gaps=0.1),
+        passes.GROUP_RUNS,
     )
-    kalman["selection"] = np.eye(3, dtype=np.float32)
-    kalman.bind(ys)
-    kalman.initialize_known(np.zeros(3, np.float32), A @ A.T + Q)
-    return kalman
+    return Work(call, lambda shares: sample(shares[0]))
 
 
 def statsmodels():
-    kalman = _statsmodels(data(1, 100_000)[0])
-    kalman.set_conserve_memory(
-        memory_no_forecast_cov=True, memory_no_gain=True, memory_no_smoothing=True
-    )
-    return Work(lambda: kalman.filter().filtered_state.T[None], sample)
+    """In float64, which is faster for it than float32."""
+    from statsmodels.tsa.statespace import kalman_filter
+
+    A, Q, C, R = (np.asarray(x, float) for x in (MODEL.A, MODEL.Q, MODEL.C.stacked, MODEL.R))
+    ys, eye = data(1, 100_000)[0].astype(float), np.eye(3)
+    tuning.one_core()
+
+    def call():
+        H, zs = tuning.collapse(C, R, ys, np)
+        kalman = kalman_filter.KalmanFilter(
+            3, 3, design=H, transition=A, selection=eye, state_cov=Q, obs_cov=eye
+        )
+        kalman.filter_univariate = True
+        kalman.bind(zs)
+        kalman.initialize_known(np.zeros(3), A @ A.T + Q)
+        kalman.set_conserve_memory(
+            kalman_filter.MEMORY_CONSERVE & ~kalman_filter.MEMORY_NO_FILTERED_MEAN
+        )
+        return kalman.filter().filtered_state.T[None]
+
+    return Work(call, sample)
 
 
 def gradient():
@@ -96,12 +130,15 @@ def gradient():
 
 
 def dynamax_gradient():
-    from dynamax.linear_gaussian_ssm.inference import lgssm_filter
+    importlib.import_module("dynamax.linear_gaussian_ssm")
 
-    ys = jnp.asarray(data(1, 100_000)[0])
-    call = jax.jit(
-        jax.grad(lambda model, ys: lgssm_filter(dynamax_parameters(model), ys).marginal_loglik)
-    )
+    def log_likelihood(model, ys):
+        # What the collapsed measurements leave out is white noise, up to a constant.
+        posterior, kept = _collapsed(model, ys)
+        left_out = jnp.linalg.solve(model.R, ys.T @ ys).trace() - (kept**2).sum()
+        return posterior.marginal_loglik - (left_out + len(ys) * jnp.linalg.slogdet(model.R)[1]) / 2
+
+    ys, call = jnp.asarray(data(1, 100_000)[0]), compiled_wide(jax.grad(log_likelihood))
     return Work(lambda: call(MODEL, ys), lambda slope: [slope.Q.trace(), slope.R.trace()])
 
 

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 
 import jdkf
-from benchmarks import textbook
+from benchmarks import simulation, textbook, tuning
 from benchmarks.harness import Work
 from jdkf import _compile, _threads
 from jdkf.engine import chunks
@@ -39,36 +39,68 @@ def six(runs=RUNS, steps=STEPS):
     return Work(lambda: jdkf.monte_carlo(filters, MODEL, steps, runs, KEY), levels, once=once)
 
 
-def dynamax_parameters(model):
+def dynamax_parameters(model, C, R):
     from dynamax.linear_gaussian_ssm.inference import make_lgssm_params
 
     A, Q = model.A, model.Q
-    return make_lgssm_params(A @ model.x0, A @ model.P0 @ A.T + Q, A, Q, model.C.stacked, model.R)
+    return make_lgssm_params(A @ model.x0, A @ model.P0 @ A.T + Q, A, Q, C, R)
 
 
-def dynamax():
+def dynamax(form):
     from dynamax.linear_gaussian_ssm.inference import lgssm_filter, lgssm_joint_sample
 
-    parameters = dynamax_parameters(MODEL)
+    parameters = dynamax_parameters(MODEL, MODEL.C.stacked, MODEL.R)
 
     def one(key):
         states, ys = lgssm_joint_sample(parameters, key, STEPS)
         return ((lgssm_filter(parameters, ys).filtered_means - states) ** 2).sum(-1)
 
-    call = jax.jit(lambda key: [jax.vmap(one)(jax.random.split(key, RUNS)).mean(0)])
+    def mse(runs):
+        return lambda key: [jax.vmap(one)(jax.random.split(key, runs)).mean(0)]
+
+    if form == "tuned":
+        return Work(tuning.over_keys(mse(tuning.WIDE), RUNS // tuning.WIDE, KEY), levels)
+    call = jax.jit(mse(RUNS))
     return Work(lambda: call(KEY), levels)
 
 
-def textbook_vmap():
-    m = textbook.plain(MODEL, PATH, jnp)
-    calls = [textbook.vmapped(m, [make(m)], STEPS, RUNS) for make in textbook.SIX.values()]
-    return Work(lambda: [call(KEY)[0] for call in calls], levels)
+def _by_hand(model, network, *makers):
+    m = textbook.plain(model, network, jnp)
+    filters, (count, width) = [make(m) for make in makers], chunks.chunking(model, RUNS)
+    plan = jax.jit(lambda: simulation.plans(m, filters, STEPS))
+
+    def chunk(key, gains):
+        first, rest = jax.random.split(key)
+        inputs = (gains, *jax.random.split(rest, (2, STEPS)))
+        return simulation.errors(m, filters, jax.random.normal, first, inputs, width)
+
+    call = tuning.over_keys(chunk, count, KEY)
+    return Work(lambda: call(plan()), levels)
 
 
-def numpy_loop():
-    m = textbook.plain(MODEL, PATH, np)
-    filters = [make(m) for make in textbook.SIX.values()]
-    return Work(lambda: textbook.looped(m, filters, STEPS, 40), levels, RUNS / 40, once=True)
+def six_by_hand():
+    return _by_hand(MODEL, PATH, *textbook.SIX)
+
+
+def six_in_numpy():
+    """One core's share of the runs. NumPy's own Philox is slower than this generator."""
+    tuning.one_core()
+    m, width = textbook.plain(MODEL, PATH, np), tuning.WIDE
+    filters, count = [make(m) for make in textbook.SIX], -(-RUNS // (tuning.CORES * width))
+    rng = np.random.Generator(np.random.SFC64(0))
+
+    def normal(_, shape):
+        return rng.standard_normal(shape, np.float32)
+
+    def call():
+        inputs = [(gains, None, None) for gains in simulation.plans(m, filters, STEPS)]
+        return [simulation.errors(m, filters, normal, None, inputs, width) for _ in range(count)]
+
+    def answer(results):
+        each = [levels(zip(*steps, strict=True)) for steps in results]
+        return np.mean(each, 0)
+
+    return Work(call, answer)
 
 
 def _in_chunks(step, start):
@@ -114,10 +146,8 @@ def lossy():
     return Work(lambda: jdkf.monte_carlo(filters, MODEL, STEPS, RUNS, KEY), levels)
 
 
-def lossy_textbook():
-    m = textbook.plain(MODEL, PATH, jnp)
-    call = textbook.vmapped(m, [textbook.consensus(m, 0.2)], STEPS, RUNS // 10)
-    return Work(lambda: call(KEY), levels, 10)
+def lossy_by_hand():
+    return _by_hand(MODEL, PATH, lambda m: textbook.lossy_consensus(m, 0.2))
 
 
 def private():
@@ -126,11 +156,9 @@ def private():
     return Work(lambda: jdkf.monte_carlo(filters, ring.model, STEPS, RUNS, KEY), levels)
 
 
-def private_textbook():
+def private_by_hand():
     ring = jdkf.load_scenario("privacy")
-    m = textbook.plain(ring.model, ring.network, jnp)
-    call = textbook.vmapped(m, [textbook.private(m, 1.0, 10.0)], STEPS, RUNS // 10)
-    return Work(lambda: call(KEY), levels, 10)
+    return _by_hand(ring.model, ring.network, lambda m: textbook.private(m, 1.0, 10.0))
 
 
 def command():

@@ -1,14 +1,30 @@
-"""The filters as one writes them from the papers: one run at a time, with `linalg`.
+"""The filters written by hand for one network, as someone who wants speed would write them.
 
-`xp` is `numpy` or `jax.numpy`. Each filter returns its first state and its step. Nodes are
-vectorised, and under `vmap` JAX shares the covariance recursion between runs by itself.
+`xp` is `numpy` or `jax.numpy`. Gains are planned once and multiplied out, so that a step of all
+nodes and many runs is `F @ x + K @ y`. The runs lie along the last axis.
 """
 
+from collections.abc import Callable
 from types import SimpleNamespace
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+
+
+def linear(gains, x, y, key):
+    x = gains[0] @ x + gains[1] @ y
+    return x, x
+
+
+class Filter(NamedTuple):
+    """`plan(memory)` gives the next memory and the gains. `apply` gives means and estimates."""
+
+    memory: Any
+    plan: Callable
+    means: Any
+    apply: Callable = linear
 
 
 def plain(model, network, xp):
@@ -21,73 +37,72 @@ def plain(model, network, xp):
         "Q": model.Q,
         "C": model.C.stacked,
         "R": R,
-        "x0": model.x0,
+        "x0": model.x0[:, None],
         "P0": model.P0,
         "Ci": np.reshape(model.C.stacked, (N, rows, n)),
         "Ri": np.einsum("iaib->iab", R.reshape(N, rows, N, rows)),
         "linked": linked,
+        "nodes": np.eye(N),
+        "eye": np.eye(n),
         "metropolis": linked / (1 + np.maximum.outer(linked.sum(1), linked.sum(1))),
         **{
             f"root_{k}": np.linalg.cholesky(v)
             for k, v in {"Q": model.Q, "R": R, "P0": model.P0}.items()
         },
     }
-    arrays = {name: xp.asarray(np.asarray(array, model.dtype)) for name, array in arrays.items()}
-    return SimpleNamespace(**arrays, N=N, n=n, rows=rows, xp=xp, edges=linked)
+    arrays = {name: np.asarray(array, model.dtype) for name, array in arrays.items()}
+    on_device = {name: xp.asarray(array) for name, array in arrays.items()}
+    return SimpleNamespace(**on_device, N=N, n=n, xp=xp, host=SimpleNamespace(**arrays))
 
 
-def times(matrix, vector):
-    return (matrix @ vector[..., None])[..., 0]
-
-
-def kalman(m, x, P, C, R, y):
-    x, P = x @ m.A.T, m.A @ P @ m.A.T + m.Q
+def kalman(m, P, C, R):
+    P = m.A @ P @ m.A.T + m.Q
     K = m.xp.linalg.solve(C @ P @ C.mT + R, C @ P).mT
-    return x + times(K, y - times(C, x)), P - K @ C @ P, K
+    return P - K @ C @ P, (m.eye - K @ C) @ m.A, K
 
 
-def at_every_node(m):
-    return m.xp.tile(m.x0, (m.N, 1)), m.xp.tile(m.P0, (m.N, 1, 1))
+def diagonal(m, blocks):
+    return m.xp.einsum("ij,iab->iajb", m.nodes, blocks).reshape(m.N * blocks.shape[1], -1)
+
+
+def at_every_node(m, plan, apply=linear):
+    return Filter(m.xp.tile(m.P0, (m.N, 1, 1)), plan, m.xp.tile(m.x0, (m.N, 1)), apply)
 
 
 def central(m):
-    def step(state, y, key):
-        x, P, _ = kalman(m, *state, m.C, m.R, y)
-        return (x, P), x[None]
+    def plan(P):
+        P, F, K = kalman(m, P, m.C, m.R)
+        return P, (F, K)
 
-    return (m.x0, m.P0), step
+    return Filter(m.P0, plan, m.x0)
 
 
 def local(m):
-    def step(state, y, key):
-        x, P, _ = kalman(m, *state, m.Ci, m.Ri, y.reshape(m.N, -1))
-        return (x, P), x
+    def plan(P):
+        P, F, K = kalman(m, P, m.Ci, m.Ri)
+        return P, (diagonal(m, F), diagonal(m, K))
 
-    return at_every_node(m), step
+    return at_every_node(m, plan)
 
 
 def averaging(m, choose):
-    def step(state, y, key):
-        x, P, _ = kalman(m, *state, m.Ci, m.Ri, y.reshape(m.N, -1))
-        W, information = choose(P, key), m.xp.linalg.inv(P)
+    def plan(P):
+        P, F, K = kalman(m, P, m.Ci, m.Ri)
+        W, information = choose(P), m.xp.linalg.inv(P)
         P = m.xp.linalg.inv(m.xp.tensordot(W, information, 1))
-        x = times(P, W @ times(information, x))
-        return (x, P), x
+        mix = diagonal(m, P) @ m.xp.kron(W, m.eye) @ diagonal(m, information)
+        return P, (mix @ diagonal(m, F), mix @ diagonal(m, K))
 
-    return at_every_node(m), step
+    return at_every_node(m, plan)
 
 
-def consensus(m, loss=0):
-    def choose(P, key):
-        W = m.metropolis * jax.random.bernoulli(key, 1 - loss, (m.N, m.N)) if loss else m.metropolis
-        return W + m.xp.diag(1 - W.sum(1))
-
-    return averaging(m, choose)
+def consensus(m):
+    return averaging(m, lambda P: m.metropolis + m.xp.diag(1 - m.metropolis.sum(1)))
 
 
 def intersection(m):
-    def choose(P, key):
-        W = (m.linked + m.xp.eye(m.N, dtype=P.dtype)) / m.xp.trace(P, axis1=1, axis2=2)
+    def choose(P):
+        W = (m.linked + m.nodes) / m.xp.trace(P, axis1=1, axis2=2)
         return W / W.sum(1, keepdims=True)
 
     return averaging(m, choose)
@@ -95,122 +110,121 @@ def intersection(m):
 
 def sharing(m):
     """On a path at latency 0: keep the last complete step, and refilter from there."""
-    xp, depth = m.xp, m.N - 2
-    delays = np.maximum(np.abs(np.subtract.outer(range(m.N), range(m.N))) - 1, 0).repeat(m.rows, 1)
+    xp, depth, meas = m.xp, m.N - 2, len(m.R)
+    hops = np.abs(np.subtract.outer(range(m.N), range(m.N))).repeat(meas // m.N, 1)
 
-    def step(state, y, key):
-        x, P, past, count = state
-        past = xp.concatenate([y[None], past[:-1]])
+    def plan(memory):
+        P, count = memory
+        F, Ks = m.eye[None], xp.zeros((m.N, m.n, 0), m.A.dtype)
         for lag in range(depth, -1, -1):
-            known = xp.asarray(delays[:1] >= 0 if lag == depth else delays <= lag, y.dtype)
-            R = known[:, :, None] * m.R * known[:, None] + xp.eye(len(y), dtype=y.dtype) * (
-                1 - known[:, None]
+            known = xp.asarray(hops[: 1 if lag == depth else None] <= lag + 1, P.dtype)[:, :, None]
+            R = known * m.R * known.mT + xp.eye(meas, dtype=P.dtype) * (1 - known)
+            after = kalman(m, P, known * m.C, R)
+            P, step, K = (
+                xp.where(count >= lag, *both) for both in zip(after, (P, m.eye, 0), strict=True)
             )
-            after = kalman(m, x, P, known[:, :, None] * m.C, R, known * past[lag])
-            x, P = xp.where(count >= lag, after[0], x), xp.where(count >= lag, after[1], P)
+            F, Ks = step @ F, xp.concatenate([xp.broadcast_to(K, (m.N, m.n, meas)), step @ Ks], 2)
             if lag == depth:
-                complete = x, P
-        return (*complete, past, count + 1), x
+                complete, gains = P, (F[0], K[0])
+        return (complete, count + 1), (*gains, F.reshape(-1, m.n), Ks.reshape(m.N * m.n, -1))
 
-    return (m.x0[None], m.P0[None], xp.zeros((depth + 1, len(m.R)), m.R.dtype), 0), step
+    def apply(gains, means, y, key):
+        x, past = means[0], xp.concatenate([y, means[1][:-meas]])
+        return (gains[0] @ x + gains[1] @ past[-meas:], past), gains[2] @ x + gains[3] @ past
+
+    return Filter(
+        (m.P0[None], 0), plan, (m.x0, xp.zeros(((depth + 1) * meas, 1), m.A.dtype)), apply
+    )
 
 
 def blue(m):
     xp, size, dtype = m.xp, m.N * m.n, m.A.dtype
-    eye, ones, nodes = (
-        xp.eye(size, dtype=dtype),
-        xp.ones((m.N, m.N), dtype),
-        xp.eye(m.N, dtype=dtype),
-    )
-    near = np.array([np.resize(np.flatnonzero(row), 2) for row in m.edges])
+    eye, ones = xp.eye(size, dtype=dtype), xp.ones((m.N, m.N), dtype)
+    near = np.array([np.resize(np.flatnonzero(row), 2) for row in m.host.linked])
     contrast = xp.asarray(np.kron(np.eye(m.N)[near] - np.eye(m.N)[:, None], np.eye(m.n)), dtype)
-    A, Q = xp.kron(nodes, m.A), xp.kron(ones, m.Q)
+    A, Q = xp.kron(m.nodes, m.A), xp.kron(ones, m.Q)
 
-    def diagonal(blocks):
-        return xp.einsum("ij,iab->iajb", nodes, blocks).reshape(m.N * blocks.shape[1], -1)
-
-    def step(state, y, key):
-        x, J = state
-        own = xp.einsum("iaib->iab", J.reshape(m.N, m.n, m.N, m.n))
-        x, _, K = kalman(m, x, own, m.Ci, m.Ri, y.reshape(m.N, -1))
-        keep, K = eye - diagonal(K @ m.Ci), diagonal(K)
+    def plan(J):
+        K = kalman(m, xp.einsum("iaib->iab", J.reshape(m.N, m.n, m.N, m.n)), m.Ci, m.Ri)[2]
+        keep, K = eye - diagonal(m, K @ m.Ci), diagonal(m, K)
         J = keep @ (A @ J @ A.T + Q) @ keep.T + K @ m.R @ K.T
         spread = contrast @ J @ contrast.mT + 1e-4 * eye[: 2 * m.n, : 2 * m.n]
         gain = xp.linalg.solve(spread, contrast @ J.reshape(m.N, m.n, size).mT).mT
         W = eye - (gain @ contrast).reshape(size, size)
-        x = (W @ x.ravel()).reshape(x.shape)
-        return (x, W @ J @ W.T), x
+        return W @ J @ W.T, (W @ keep @ A, W @ K)
 
-    return (at_every_node(m)[0], xp.kron(ones, m.P0)), step
+    return at_every_node(m, plan)._replace(memory=xp.kron(ones, m.P0))
+
+
+SIX = (central, local, consensus, intersection, sharing, blue)
 
 
 def private(m, noise_std, split_std, rounds=40, decay=0.9, step_size=1 / 3, weight=0.75):
-    """Algorithm 1 of the privacy paper, playing every round. JAX only."""
-    W, coupling = step_size * weight * m.linked, step_size * weight
-    agreed = jnp.linalg.matrix_power(W + jnp.diag(1 - W.sum(1)), rounds)
+    """Algorithm 1 of the privacy paper. Its rounds are linear, so they are played only once."""
+    W, coupling = step_size * weight * m.host.linked, step_size * weight
+    psi, split, *normals = np.split(np.eye((rounds + 2) * m.N), rounds + 2)
+    public, hidden, before = psi + split_std * split, psi - split_std * split, 0
+    for number, normal in enumerate(normals):
+        noise, flow = noise_std * decay**number * normal, coupling * (hidden - public)
+        heard = W @ (public + noise - before) - W.sum(1)[:, None] * public
+        public, hidden, before = public + heard + flow, hidden - flow, noise
+    mix = jnp.kron(public[:, : m.N], m.eye)
+    root = jnp.kron(np.linalg.qr(public[:, m.N :].T, "r").T, m.eye)
+    agreed = np.linalg.matrix_power(W + np.diag(1 - W.sum(1)), rounds)
     scaled = m.N * jnp.linalg.solve(m.Ri, m.Ci).mT
 
-    def play(carry, noise):
-        public, hidden, before = carry
-        heard, flow = (
-            W @ (public + noise - before) - W.sum(1)[:, None] * public,
-            coupling * (hidden - public),
+    def plan(M):
+        information = jnp.linalg.inv(m.A @ M @ m.A.T + m.Q) + scaled @ m.Ci
+        M = jnp.linalg.inv(jnp.tensordot(agreed, information, 1))
+        K = M @ scaled
+        return M, (mix @ diagonal(m, (m.eye - K @ m.Ci) @ m.A), mix @ diagonal(m, K))
+
+    def apply(gains, x, y, key):
+        x = linear(gains, x, y, key)[0] + root @ jax.random.normal(key, x.shape)
+        return x, x
+
+    return at_every_node(m, plan, apply)
+
+
+def lossy_consensus(m, loss):
+    """On a path. Each run has its own 3 x 3 covariances, held entry by entry."""
+    A, Q, span, weight = m.host.A, m.host.Q, range(3), np.diag(m.host.metropolis, 1)[:, None]
+    scaled = np.linalg.solve(m.host.Ri, m.host.Ci).mT
+    gained, to_information = scaled @ m.host.Ci, diagonal(m, scaled)
+
+    def symmetric(entry):
+        upper = {(i, j): entry(i, j) for i in span for j in span if i <= j}
+        return [[upper[min(i, j), max(i, j)] for j in span] for i in span]
+
+    def inverse(S):
+        cofactors = symmetric(
+            lambda i, j: S[i - 2][j - 2] * S[i - 1][j - 1] - S[i - 2][j - 1] * S[i - 1][j - 2]
         )
-        return (public + heard + flow, hidden - flow, noise), None
+        determinant = times(S, cofactors[0])[0]
+        return symmetric(lambda i, j: cofactors[i][j] / determinant)
 
-    def step(state, y, key):
-        x, M = state[0] @ m.A.T, m.A @ state[1] @ m.A.T + m.Q
-        M = jnp.linalg.inv(jnp.tensordot(agreed, jnp.linalg.inv(M) + scaled @ m.Ci, 1))
-        psi = x + times(M @ scaled, y.reshape(m.N, -1) - times(m.Ci, x))
-        normals = jax.random.normal(key, (rounds + 1, *psi.shape))
-        noises = noise_std * decay ** jnp.arange(rounds)[:, None, None] * normals[1:]
-        split = split_std * normals[0]
-        x = jax.lax.scan(play, (psi + split, psi - split, 0 * psi), noises)[0][0]
-        return (x, M), x
+    def times(matrix, vector):
+        return [sum(a * b for a, b in zip(row, vector, strict=True)) for row in matrix]
 
-    return at_every_node(m), step
+    def apply(_, means, y, key):
+        x, P = means
+        left, right = weight * jax.random.bernoulli(key, 1 - loss, (2, m.N - 1, y.shape[1]))
 
+        def mix(value):
+            gap = value[1:] - value[:-1]
+            return (
+                value
+                + jnp.pad(left * gap, ((0, 1), (0, 0)))
+                - jnp.pad(right * gap, ((1, 0), (0, 0)))
+            )
 
-SIX = {f.__name__: f for f in (central, local, consensus, intersection, sharing, blue)}
+        AP = [times(P, row) for row in A]
+        prior = inverse(symmetric(lambda i, j: times(AP, A[j])[i] + Q[i, j]))
+        known, news = times(prior, times(A, x)), (to_information @ y).reshape(m.N, 3, -1)
+        P = inverse(symmetric(lambda i, j: mix(prior[i][j] + gained[:, i, j, None])))
+        x = times(P, [mix(known[i] + news[:, i]) for i in span])
+        return (x, P), jnp.stack(x, 1)
 
-
-def advance(m, filters, carry, normals, key):
-    x, states = carry
-    x = m.A @ x + m.root_Q @ normals[: m.n]
-    y = m.C @ x + m.root_R @ normals[m.n :]
-    results = [step(state, y, key) for (_, step), state in zip(filters, states, strict=True)]
-    return (x, [state for state, _ in results]), [((mean - x) ** 2).sum(-1) for _, mean in results]
-
-
-def vmapped(m, filters, steps, runs):
-    """A jitted function from a key to each filter's MSE, `(steps, nodes)`. Noise is shared."""
-
-    def one(key):
-        def step(carry, key):
-            ours, theirs = jax.random.split(key)
-            return advance(m, filters, carry, jax.random.normal(ours, (m.n + len(m.R),)), theirs)
-
-        x = m.x0 + m.root_P0 @ jax.random.normal(key, (m.n,))
-        return jax.lax.scan(
-            step, (x, [first for first, _ in filters]), jax.random.split(key, steps)
-        )[1]
-
-    return jax.jit(lambda key: [e.mean(0) for e in jax.vmap(one)(jax.random.split(key, runs))])
-
-
-def looped(m, filters, steps, runs):
-    """The same in NumPy, run by run."""
-    rng, totals = np.random.default_rng(0), [0] * len(filters)
-    for _ in range(runs):
-        carry = (
-            m.x0 + m.root_P0 @ rng.standard_normal(m.n, m.A.dtype),
-            [first for first, _ in filters],
-        )
-        record = []
-        for normals in rng.standard_normal((steps, m.n + len(m.R)), m.A.dtype):
-            carry, errors = advance(m, filters, carry, normals, None)
-            record.append(errors)
-        totals = [
-            t + np.array(e) / runs for t, e in zip(totals, zip(*record, strict=True), strict=True)
-        ]
-    return totals
+    ones = jnp.ones((m.N, 1))
+    means = [m.x0[i] * ones for i in span], symmetric(lambda i, j: m.P0[i, j] * ones)
+    return Filter(None, lambda _: (None, None), means, apply)

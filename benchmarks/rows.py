@@ -1,0 +1,124 @@
+"""The rows of the table. A contender is named `module.function:argument`, and returns a `Work`."""
+
+from typing import NamedTuple
+
+
+class Row(NamedTuple):
+    """A comparison. Its work and its peer's name identify it in the table.
+
+    The two answers must agree within `tolerance`. With `errors` they need not: each is an MSE, and
+    the table shows both. The other fields are targets, whose verdicts go to the terminal only.
+    """
+
+    work: str
+    ours: str
+    peer_name: str = "-"
+    peer: str | None = None
+    tolerance: float = 1e-3
+    errors: bool = False
+    faster: float | None = None
+    slower: float | None = None
+    gigabytes: float | None = None
+    seconds: float | None = None
+
+
+def against(work, ours, *peers, **common):
+    """A row for each `(name, contender, least speed-up)`."""
+    return [Row(work, ours, name, peer, faster=faster, **common) for name, peer, faster in peers]
+
+
+SIX, MONTE_CARLO, SAMPLING_ERROR = "sampling.six", "Monte Carlo, six filters", 0.03
+ROWS = [
+    *against(
+        MONTE_CARLO,
+        SIX,
+        ("dynamax, one filter, plain", "sampling.dynamax:plain", 1),
+        ("dynamax, one filter, tuned", "sampling.dynamax:tuned", 1),
+        ("JAX by hand", "sampling.six_by_hand", 1),
+        ("NumPy by hand", "sampling.six_in_numpy", 1),
+        tolerance=SAMPLING_ERROR,
+    ),
+    Row(MONTE_CARLO, SIX, "its random numbers and products", "sampling.floor", slower=1.5),
+    Row("ten times the runs", SIX + ":100000", "itself", SIX, SAMPLING_ERROR, slower=11),
+    Row("ten times the steps", SIX + ":10000:1000", "itself", SIX, SAMPLING_ERROR, slower=11),
+    Row("a million runs", SIX + ":1000000", gigabytes=1),
+    *against(
+        "consensus Monte Carlo, 20% loss",
+        "sampling.lossy",
+        ("JAX by hand", "sampling.lossy_by_hand", 1),
+        tolerance=SAMPLING_ERROR,
+    ),
+    *against(
+        "private Monte Carlo, 40 rounds",
+        "sampling.private",
+        ("JAX by hand", "sampling.private_by_hand", 1),
+        tolerance=SAMPLING_ERROR,
+    ),
+    *against(
+        "central means of 10,000 records",
+        "records.means:10000",
+        ("dynamax, tuned", "records.dynamax:10000", 2),
+        ("simdkalman", "records.simdkalman", 100),
+    ),
+    *against(
+        "2,000 records, own 10% gaps", "records.own_gaps", ("cuthbert", "records.cuthbert", 10)
+    ),
+    *against(
+        "one record of 100,000 steps",
+        "records.means:1:100000",
+        ("statsmodels", "records.statsmodels", 1),
+        ("dynamax, tuned", "records.dynamax:1:100000", 1),
+    ),
+    *against(
+        "its log-likelihood's gradient",
+        "records.gradient",
+        ("dynamax, tuned", "records.dynamax_gradient", 1),
+        tolerance=1e-2,
+    ),
+    Row(
+        "consensus, 10,000 nodes",
+        "records.large_network:10000",
+        "itself, 1,000 nodes",
+        "records.large_network:1000",
+        slower=12,
+        gigabytes=2,
+    ),
+    Row("rod of 1,000, fused once", "records.rod_fused:1000", gigabytes=2),
+    Row(
+        "its local filters",
+        "records.rod_local:1000",
+        "itself, rod of 250",
+        "records.rod_local:250",
+        slower=4.4,
+    ),
+    *(
+        Row(
+            f"design, ring of {nodes}",
+            f"algebra.design:{nodes}",
+            "CVXPY",
+            f"algebra.cvxpy:{nodes}",
+            errors=True,
+            **targets,
+        )
+        for nodes, targets in {9: {}, 30: {"faster": 50}, 100: {"gigabytes": 2}}.items()
+    ),
+    *against(
+        "1,000 Riccati equations",
+        "algebra.equations:are:jdkf",
+        ("SciPy", "algebra.equations:are:peer", 10),
+        tolerance=1e-9,
+    ),
+    *against(
+        "1,000 Lyapunov equations",
+        "algebra.equations:lyapunov:jdkf",
+        ("NumPy, batched", "algebra.equations:lyapunov:peer", 1),
+        tolerance=1e-9,
+    ),
+    *against(
+        "100,000 fusions",
+        "algebra.fusions",
+        ("Stone Soup", "algebra.stonesoup", 100),
+        ("NumPy, batched", "algebra.numpy_fusions", 1),
+    ),
+    Row("`jdkf compare`, cold start", "sampling.command", seconds=20),
+]
