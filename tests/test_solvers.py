@@ -1,5 +1,6 @@
 import jax
 import numpy as np
+import precise
 import pytest
 import scipy.linalg
 from cases import check_gradient, covariance
@@ -85,3 +86,60 @@ def test_derivatives_in_both_modes(solver):
     check_gradient(total, point)
     forward, reverse = jax.jit(jax.jacfwd(total))(point), jax.jit(jax.grad(total))(point)
     jax.tree.map(lambda x, y: np.testing.assert_allclose(x, y, rtol=1e-8), forward, reverse)
+
+
+def test_the_descriptor_and_the_cross_term_are_scipys():
+    a, b, q, r = problems(3)
+    rng = np.random.default_rng(0)
+    e = np.eye(3) + 0.3 * rng.normal(size=a.shape)
+    s = 0.6 * np.linalg.cholesky(q)[..., :2] @ np.linalg.cholesky(r).swapaxes(1, 2)
+    case = (1.3 * a, b, q, r, e, s)
+    assert_close(solve_discrete_are(*case), map(scipy.linalg.solve_discrete_are, *case))
+    expected = (
+        scipy.linalg.solve_discrete_are(*one[:4], s=one[5]) for one in zip(*case, strict=True)
+    )
+    assert_close(solve_discrete_are(*case[:4], s=s), expected)
+    check_gradient(lambda one: (solve_discrete_are(*one) * a[0]).sum(), [x[0] for x in case])
+
+
+@pytest.mark.parametrize("dtype", [pytest.param(np.float32, marks=pytest.mark.float32), np.float64])
+def test_hard_equations_in_any_units_are_solved_or_refused(dtype):
+    rng = np.random.default_rng(20)
+    a = np.array([a for _ in range(3) for a in precise.hard_matrices(rng).values()])
+    units = 10 ** rng.uniform(-4, 4, (len(a), 6, 1))
+    a, q = (a * units / units.mT).astype(dtype), (np.eye(6) * units**2).astype(dtype)
+    b = (rng.normal(size=units.shape) / units).astype(dtype)
+    r = 10 ** rng.uniform(-2, 6, (len(a), 1, 1)).astype(dtype)
+    for solver, reference, case in [
+        (solve_discrete_lyapunov, precise.lyapunov, (a, q)),
+        (solve_discrete_are, precise.riccati, (a.mT, b, q, r)),
+    ]:
+        with jax.numpy_dtype_promotion("strict"):
+            x, converged = map(np.asarray, solver(*case, full_output=True))
+        assert converged.mean() >= (0.8 if dtype == np.float32 else 1)
+        assert np.isnan(x[~converged]).all()
+        for i in np.flatnonzero(converged):
+            right = reference(*(matrix[i] for matrix in case))
+            assert precise.error(x[i], right) < (1e-3 if dtype == np.float32 else 1e-7)
+
+
+def test_the_derivative_of_a_refined_solution():
+    a, q = scipy.linalg.companion(np.poly([0.9] * 6)), np.eye(6)
+    slope = jax.grad(lambda a: solve_discrete_lyapunov(a, q)[0, 0])(a)[0, 0]
+    step = 2.0**-40 * np.outer(q[0], q[0])
+    expected = (precise.lyapunov(a + step, q) - precise.lyapunov(a - step, q))[0, 0] * 2.0**39
+    assert slope == pytest.approx(expected, rel=1e-6)
+
+
+@pytest.mark.float32
+def test_a_refusal_names_a_cause_that_is_true():
+    for solver, case, message in [
+        (solve_discrete_lyapunov, (1.5, 1), "exists: a has an eigenvalue of modulus 1.5"),
+        (solve_discrete_lyapunov, (1 - 1e-6, 1), "found in float32: .* 0.99999.* Try float64"),
+        (solve_discrete_are, (2, 0, 1, 1), "exists: b cannot move a mode of modulus 2"),
+        (solve_discrete_are, (1, 1, 0, 1), "exists: q does not see a mode on the unit circle"),
+        (solve_discrete_are, (1, 1, 1e-14, 1), "found in float32: .* within rounding"),
+        (solve_discrete_are, (1, 1, 1, 1, 0), "e must be invertible"),
+    ]:
+        with pytest.raises(ValueError, match=message):
+            solver(*case)

@@ -68,7 +68,11 @@ def settle(
     memory = filter_.init_plan(model)
     if not jax.tree.leaves(memory):
         return Limit(filter_.plan(model, memory, observed, None)[1], ~_no(1), _no(1), _no(1))
-    scale = jax.lax.stop_gradient(jnp.trace(model.P0) + jnp.trace(model.Q))
+    A, given = jax.lax.stop_gradient((model.A, jnp.diagonal(model.P0 + model.Q)))
+    # A coordinate with no variance of its own takes its units from those that drive it.
+    for _ in range(2):
+        given = jnp.where(given > 0, given, A**2 @ given)
+    scale = given.sum()
 
     def advance(state: dict[str, Any]) -> tuple[dict[str, Any], Array]:
         memory, gains, cov = filter_.plan(model, state["memory"], observed, None)
@@ -86,13 +90,18 @@ def settle(
             moving = (jnp.abs(cov - state["cov"]) > allowed).any((1, 2))
         broken = jnp.isnan(size + left)
         peak = jnp.fmax(state["peak"], size)
-        # Past this size, rounding alone would let the node see the mode that it cannot.
-        diverged = (peak > 1e-3 / eps**2 * scale) | (broken & (peak.max() > 1e3 * scale))
+        # Past this size, rounding alone would let the node see a growing mode that it cannot. But
+        # a stable process may be as large, so the verdict waits until the powers of `A` tell.
+        power = small.saturate(A @ state["power"])
+        reach = jnp.abs(power).max()
+        large = (peak > 1e-3 / eps**2 * scale) & (reach > eps**0.5)
+        diverged = large | (broken & (peak.max() > 1e3 * scale))
+        waiting = large & ~broken & (reach < small.ceiling(model.dtype))
         decided = (left <= eps**0.5) | (left > 1 / eps**2)
         settled = ~moving & decided & ~diverged & ~broken
         after = {"memory": memory, "gains": gains, "cov": cov, "probe": probe, "peak": peak}
-        after |= {"verdicts": (settled, diverged, broken & ~diverged)}
-        done = (settled | diverged | broken).all()
+        after |= {"power": power, "verdicts": (settled, diverged, broken & ~diverged)}
+        done = ((settled | diverged | broken) & ~waiting).all()
         if not patient:
             after["window"], circling = _watch(state["window"], _tracked(after), _tracked(state))
             done |= circling & jnp.any(moving)
@@ -102,7 +111,7 @@ def settle(
     gains, cov = jax.tree.map(lambda leaf: jnp.zeros(leaf.shape, leaf.dtype), shapes)
     probe = jax.lax.stop_gradient(fresh_probe(filter_, model))
     nodes = len(jax.eval_shape(lambda: push_probe(filter_, model, gains, probe)[1]))
-    start = {"memory": memory, "gains": gains, "cov": cov, "probe": probe}
+    start = {"memory": memory, "gains": gains, "cov": cov, "probe": probe, "power": A}
     start |= {"peak": jnp.zeros(nodes, model.dtype), "verdicts": (_no(nodes),) * 3}
     if not patient:
         zero, length = jnp.zeros((), model.dtype), jnp.array(max(FIRST_WINDOW, nodes), int)

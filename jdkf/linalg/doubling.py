@@ -1,20 +1,26 @@
-"""Lyapunov and Riccati equations by doubling, in the layout of `jdkf.linalg.small`.
+"""Sums over the powers of a matrix by doubling, and the Lyapunov equation.
 
 Each iteration doubles the number of steps of the recursion that it stands for. It takes only
-products and linear solves, so it runs on any device. Derivatives are implicit.
+products, so it runs on any device. But squaring loses digits where the powers rise before they
+fall, as those of a companion matrix do, and where they fall slowly. So the rounding is followed
+along, and an answer that it may have spoilt is found again in twice the precision.
+
+`series` and `lyapunov` use the layout of `jdkf.linalg.small`, and the rest that of `wide`.
 """
 
 import math
-from typing import Any
+from collections.abc import Callable
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Bool
+from jaxtyping import Array, Bool, Float
 
 from jdkf._compile import full_precision
-from jdkf.linalg.small import Matrices, identity_like, matmul, transpose
+from jdkf.linalg.small import Matrices, matmul, total, transpose
+from jdkf.linalg.wide import Wide, join, narrow, widen
 
-MOST_NEWTON_STEPS = 64
+MOST_CORRECTIONS = 100
 
 
 def most_doublings(dtype: Any) -> int:
@@ -22,125 +28,172 @@ def most_doublings(dtype: Any) -> int:
     return round(-math.log2(16 * float(jnp.finfo(dtype).eps)))
 
 
+def most_rounding(dtype: Any) -> float:
+    """The relative error to allow in the last power. The sum's is tens of times smaller."""
+    return 16 * float(jnp.finfo(dtype).eps) ** 0.5
+
+
+def squaring_error(
+    squares: Matrices, before: Float[Array, "rows *batch"], after: Float[Array, "rows *batch"]
+) -> Float[Array, "rows *batch"]:
+    """The relative error that squaring a matrix adds to each row, and so to every later power.
+
+    `squares` are its squared entries, and `before` and `after` the squared lengths of the rows
+    of it and of its square. If terms `c` times the size of the result cancel, the rounding is `c`
+    times larger, and an eigenvalue is up to `c^2` times as sensitive to it.
+    """
+    cancelled = total(squares * before[None], 1, cheap=True) / (after + 1)
+    return float(jnp.finfo(squares.dtype).eps) * cancelled * jnp.sqrt(cancelled)
+
+
 def sandwich(a: Matrices, x: Matrices) -> Matrices:
     return matmul(matmul(a, x), transpose(a))
 
 
-def _largest(a: Matrices) -> Array:
-    return jnp.abs(a).max((0, 1))
+def batch_first(a: Matrices) -> Array:
+    return jnp.moveaxis(a, (0, 1), (-2, -1))
 
 
-def _is_running(power: Matrices) -> Array:
-    size = _largest(power)
-    return (size > float(jnp.finfo(power.dtype).eps)) & jnp.isfinite(size)
+def batch_last(a: Array) -> Matrices:
+    return jnp.moveaxis(a, (-2, -1), (0, 1))
 
 
-def _series(a: Matrices, q: Matrices) -> Matrices:
-    """`sum_j a^j q a'^j`, or NaN where the powers of `a` do not vanish."""
+def _goes_on(count: Array, size: Array, rows: int) -> Array:
+    """Whether to square again. In some units, a chain of delays looks like nothing at first."""
+    running = (size > float(jnp.finfo(size.dtype).eps)) | (count < math.ceil(math.log2(rows)))
+    return (count <= most_doublings(size.dtype)) & (running & jnp.isfinite(size)).any()
 
-    def double(state: tuple[Array, Matrices, Matrices]) -> tuple[Array, Matrices, Matrices]:
-        count, power, x = state
-        return count + 1, matmul(power, power), x + sandwich(power, x)
 
-    def unfinished(state: tuple[Array, Matrices, Matrices]) -> Array:
-        return (state[0] <= most_doublings(a.dtype)) & _is_running(state[1]).any()
+def series(a: Matrices, q: Matrices) -> Matrices:
+    """`sum_j a^j q a'^j`, or NaN where the powers of `a` do not vanish or rounding spoils them."""
+    eps = float(jnp.finfo(a.dtype).eps)
 
-    _, power, x = jax.lax.while_loop(unfinished, double, (jnp.zeros((), int), a, q))
-    return x * jnp.where(_largest(power) <= float(jnp.finfo(a.dtype).eps), 1, jnp.nan)
+    def lengths(power: Matrices) -> Array:
+        return total(power * power, 1, cheap=True)
+
+    def advance(state: tuple[Array, ...]) -> Any:
+        count, before, error, power, x = state
+        square = matmul(power, power)
+        after = lengths(square)
+        error = jnp.where(before > eps, 2, 1).astype(a.dtype) * error
+        error += squaring_error(power * power, before, after)
+        return count + 1, after, error, square, x + sandwich(power, x)
+
+    start = (jnp.zeros((), int), lengths(a), jnp.zeros_like(a[0]), a, q)
+    _, left, error, _, x = jax.lax.while_loop(
+        lambda state: _goes_on(state[0], state[1] / eps, len(a)), advance, start
+    )
+    sound = (left <= eps**2) & (error <= most_rounding(a.dtype) / 16)
+    return jnp.where(sound.all(0, keepdims=True)[None], x, jnp.nan)
+
+
+def double(power: Any, x: Any, columns: Any, tame: Callable[[Any], Any] = lambda x: x) -> Any:
+    """`power^2`, `x + power x power'` and `power columns`, for arrays or for wide matrices."""
+    rows = x.shape[-1]
+    moved = tame(power @ join(power, x, columns))
+    return (
+        moved[..., :rows],
+        tame(x + moved[..., rows : 2 * rows] @ power.mT),
+        moved[..., 2 * rows :],
+    )
+
+
+def _wide_series(a: Wide, q: Wide, wanted: Array) -> tuple[Wide, Bool[Array, "*batch"]]:
+    """`sum_j a^j q a'^j`, and whether the powers vanished."""
+
+    def size(power: Wide) -> Array:
+        return jnp.where(wanted, jnp.abs(power.high).max((-2, -1)), jnp.inf)
+
+    def advance(state: tuple[Array, Wide, Wide]) -> Any:
+        return state[0] + 1, *double(state[1], state[2], q[..., :0])[:2]
+
+    _, power, x = jax.lax.while_loop(
+        lambda state: _goes_on(state[0], size(state[1]), a.shape[-1]),
+        advance,
+        (jnp.zeros((), int), a, q),
+    )
+    return x, size(power) <= float(jnp.finfo(x.high.dtype).eps)
+
+
+class _Search(NamedTuple):
+    x: Wide
+    change: Array
+    searching: Array
+    found: Array
+    corrections: Array
+    plain_steps: Array
+
+
+def refine(
+    equation: Callable[[Wide], tuple[Wide, Wide]],
+    x: Array,
+    wanted: Bool[Array, "*batch"],
+    floor: Array,
+    plain_steps: int = 0,
+) -> Array:
+    """Newton's method on `x = f(x)` where `wanted`. It gives NaN unless the corrections vanish.
+
+    Args:
+        equation: Gives `a` and `f(x) - x`, where the derivative of `f` is `d -> a d a'`.
+        x: The start.
+        wanted: The members of the batch to work on. With none, this takes no time.
+        floor: For each row, the size below which entries count as zero.
+        plain_steps: How many steps of `x <- f(x)` to take in search of a stable `a`.
+    """
+    eps = float(jnp.finfo(x.dtype).eps)
+
+    def choose(mask: Array, a: Wide, b: Wide) -> Wide:
+        return Wide(jnp.where(mask[..., None, None], a.pairs, b.pairs))
+
+    def correct(state: _Search) -> _Search:
+        a, residual = equation(state.x)
+        # A trial costs as much as many plain steps, so trials grow further apart.
+        trying = state.searching & (state.plain_steps & (state.plain_steps - 1) == 0)
+        step, stable = _wide_series(a, residual, trying)
+        x = choose(state.searching, state.x + choose(stable, step, residual), state.x)
+        size = jnp.abs(x.high)
+        rows, columns = (jnp.sqrt(size.max(axis) + floor) for axis in (-1, -2))
+        change = jnp.abs(step.high) / rows[..., None] / columns[..., None, :]
+        change = jnp.where(step.high == 0, 0, change).max((-2, -1))
+        # Towards a mode on the unit circle the corrections halve for ever. Rounding's do not.
+        found = stable & (change <= jnp.where(change > 0.75 * state.change, eps**0.5, 4 * eps))
+        corrections = state.corrections + stable.astype(int)
+        plain = state.plain_steps + (~stable).astype(int)
+        hopeful = (corrections < MOST_CORRECTIONS) & (plain <= plain_steps)
+        searching = state.searching & ~found & hopeful & jnp.isfinite(size).all((-2, -1))
+        change = jnp.where(stable, change, jnp.inf)
+        return _Search(x, change, searching, state.found | found, corrections, plain)
+
+    never, zero = jnp.full(wanted.shape, jnp.inf, x.dtype), jnp.zeros(wanted.shape, int)
+    start = _Search(widen(x), never, wanted, jnp.zeros_like(wanted), zero, zero)
+    end = jax.lax.while_loop(lambda state: state.searching.any(), correct, start)
+    return jnp.where(end.found[..., None, None], narrow(end.x), jnp.nan)
+
+
+def mend(x: Matrices, again: Callable[[Bool[Array, "*batch"]], Array]) -> Matrices:
+    """`x`, with the members that are not finite taken from `again(those)`, whose batch is first."""
+    failed = ~jnp.isfinite(x).all((0, 1))
+    return jax.lax.cond(
+        failed.any(), lambda: jnp.where(failed[None, None], batch_last(again(failed)), x), lambda: x
+    )
+
+
+@full_precision
+def _checked_series(a: Matrices, q: Matrices) -> Matrices:
+    def again(wanted: Array) -> Array:
+        A, Q = widen(batch_first(a)), widen(batch_first(q))
+        floor = float(jnp.finfo(a.dtype).eps) * jnp.abs(Q.high).max(-1)
+        return refine(lambda x: (A, Q + A @ x @ A.mT - x), Q.low, wanted, floor)
+
+    return mend(series(a, q), again)
 
 
 def lyapunov(a: Matrices, q: Matrices) -> Matrices:
-    """The solution of `x = a x a' + q`, or NaN where `a` is not stable."""
+    """The solution of `x = a x a' + q`, or NaN where `a` is not stable or precision is short."""
     fixed = jax.lax.stop_gradient(a)
     return jax.lax.custom_linear_solve(
         lambda x: x - jnp.einsum("ij...,jk...,lk...->il...", a, x, a),
         q,
-        solve=lambda _, y: _series(fixed, y),
-        transpose_solve=lambda _, y: _series(transpose(fixed), y),
+        solve=lambda _, y: _checked_series(fixed, y),
+        transpose_solve=lambda _, y: _checked_series(transpose(fixed), y),
     )
-
-
-def _solve(a: Matrices, b: Matrices) -> Matrices:
-    first, last = (0, 1), (-2, -1)
-    solution = jnp.linalg.solve(jnp.moveaxis(a, first, last), jnp.moveaxis(b, first, last))
-    return jnp.moveaxis(solution, last, first)
-
-
-def _symmetric(x: Matrices) -> Matrices:
-    return (x + transpose(x)) / 2
-
-
-def _gain(a: Matrices, b: Matrices, r: Matrices, x: Matrices) -> Matrices:
-    weighted = matmul(transpose(b), x)
-    return _solve(r + matmul(weighted, b), matmul(weighted, a))
-
-
-def _closed_loop(
-    a: Matrices, b: Matrices, q: Matrices, r: Matrices, gain: Matrices
-) -> tuple[Matrices, Matrices]:
-    """The Lyapunov equation that gives the cost of a fixed gain."""
-    return transpose(a - matmul(b, gain)), q + sandwich(transpose(gain), r)
-
-
-def _double_riccati(a: Matrices, b: Matrices, q: Matrices, r: Matrices) -> Matrices:
-    """The Riccati recursion, started from a positive definite matrix and not from zero.
-
-    From zero it would miss an unstable mode that `q` does not see, and `r` could not be singular.
-    """
-    identity = identity_like(a)
-    typical = jnp.maximum(_largest(q), _largest(r) / jnp.where(b.any((0, 1)), _largest(b), 1) ** 2)
-    start = identity * jnp.where(q > 0, q, jnp.where(typical > 0, typical, 1))
-    loop, cost = _closed_loop(a, b, q, r, _gain(a, b, r, start))
-    reach = matmul(b, _solve(r + sandwich(transpose(b), start), transpose(b)))
-
-    def double(state: tuple[Array, Matrices, Matrices, Matrices]) -> Any:
-        count, power, g, h = state
-        solved = _solve(identity + matmul(g, h), jnp.concatenate([power, g], axis=1))
-        forward, spread = jnp.split(solved, 2, axis=1)
-        g += matmul(matmul(power, spread), transpose(power))
-        h += matmul(matmul(transpose(power), h), forward)
-        return count + 1, matmul(power, forward), _symmetric(g), _symmetric(h)
-
-    def unfinished(state: tuple[Array, Matrices, Matrices, Matrices]) -> Array:
-        return (state[0] <= most_doublings(a.dtype)) & _is_running(state[1]).any()
-
-    first = (jnp.zeros((), int), transpose(loop), reach, sandwich(loop, start) + cost - start)
-    return start + jax.lax.while_loop(unfinished, double, first)[3]
-
-
-@jax.custom_jvp
-def riccati(a: Matrices, b: Matrices, q: Matrices, r: Matrices) -> Matrices:
-    """The stabilising solution of the discrete algebraic Riccati equation, or NaN.
-
-    Newton's method polishes the result of doubling, and each of its steps proves that the closed
-    loop is stable. Near a mode on the unit circle it creeps on until that proof fails.
-    """
-    eps = float(jnp.finfo(a.dtype).eps)
-
-    def newton(state: tuple[Array, Matrices, Bool[Array, "*batch"]]) -> Any:
-        count, x, _ = state
-        better = _symmetric(_series(*_closed_loop(a, b, q, r, _gain(a, b, r, x))))
-        allowed = eps**0.4 * jnp.abs(better) + eps * _largest(better)
-        return count + 1, better, (identity_like(a) * jnp.abs(better - x) > allowed).any((0, 1))
-
-    start = (jnp.zeros((), int), _double_riccati(a, b, q, r), jnp.ones(a.shape[2:], bool))
-    _, x, moving = jax.lax.while_loop(
-        lambda state: (state[0] < MOST_NEWTON_STEPS) & state[2].any(), newton, start
-    )
-    return jnp.where(moving, jnp.nan, x)
-
-
-@riccati.defjvp
-@full_precision
-def _riccati_jvp(primals: tuple[Array, ...], tangents: tuple[Array, ...]) -> tuple[Array, Array]:
-    a, b, _, r = primals
-    x = riccati(*primals)
-    gain = _gain(a, b, r, x)
-
-    def recursion(a: Matrices, b: Matrices, q: Matrices, r: Matrices) -> Matrices:
-        # The gain is optimal, so its own change has no first-order effect.
-        loop, cost = _closed_loop(a, b, q, r, gain)
-        return _symmetric(sandwich(loop, x) + cost)
-
-    change = jax.jvp(recursion, primals, tangents)[1]
-    return x, lyapunov(transpose(a - matmul(b, gain)), change)

@@ -11,16 +11,16 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
 from jdkf._compile import full_precision
-from jdkf.linalg.doubling import most_doublings
-from jdkf.linalg.small import ceiling, saturate
+from jdkf.linalg import horizon
+from jdkf.linalg.small import ceiling
+from jdkf.linalg.sums import Sums, System, series, tame
+from jdkf.linalg.wide import join
 
-Square = Float[Array, "height height"]
 Map = tuple[Array, Array, Array | None]
-Sums = tuple[Square, Float[Array, "height 1"]]
 
 
 class Moments(NamedTuple):
-    """The limit of each block of outputs.
+    """The limit of each block of outputs. One that is neither settled nor diverged is approximate.
 
     Attributes:
         settled: The figures are at their limit, and have passed their check.
@@ -42,110 +42,100 @@ def moments(
     `to_outputs`, the outputs are the next `c`. The first `c` is `root @ normals + start`.
     """
 
-    def tamed(matrices: Map) -> list[Array]:
-        # The NaN gains of a node that has diverged must not spread to the others.
-        carried, fresh, offset = matrices
-        offset = jnp.zeros_like(fresh[:, :1]) if offset is None else offset
-        huge = ceiling(root.dtype)
-        return [jnp.where(jnp.abs(x) < huge, x, huge) for x in (carried, fresh, offset)]
+    def whole(carried: Array, fresh: Array, offset: Array | None) -> tuple[Array, Array, Array]:
+        return carried, fresh, jnp.zeros_like(fresh[:, :1]) if offset is None else offset
 
-    F, G, drift = tamed(to_carry)
-    H, J, offset = (F, G, drift) if to_outputs is None else tamed(to_outputs)
-    offset += H @ start
-    sources = (saturate(G @ G.T), saturate(F @ start + drift - start))
-    watch = Watch(H, (J**2).sum(1), offset, root)
-    (cov, mean), verdict = accumulate(F, sources, jax.lax.stop_gradient(watch))
-
-    def blocks(left: Array, right: Array) -> Array:
-        left, right = (x.reshape(-1, block, x.shape[1]) for x in (left, right))
-        return left @ right.swapaxes(1, 2)
-
-    cov = blocks(saturate(H @ cov), H) + blocks(J, J)
-    cov += blocks(verdict.remains, verdict.remains)
-    bias = (H @ mean + offset).reshape(-1, block)
-    settled = verdict.settled.reshape(-1, block).all(1)
-    return Moments((cov + cov.swapaxes(1, 2)) / 2, bias, settled, ~settled)
+    F, G, drift = whole(*to_carry)
+    H, J, offset = whole(*(to_carry if to_outputs is None else to_outputs))
+    # In units of their own, only numbers that have grown can leave the dtype's range.
+    inner, outer = _units(
+        *jax.lax.stop_gradient((F, join(G, drift, root, start), H, join(J, offset)))
+    )
+    carry = (x / inner for x in (F * inner.T, G, drift))
+    outputs = ((x / outer).reshape(-1, block, x.shape[1]) for x in (H * inner.T, J, offset))
+    # The NaN gains of a node that has diverged must not spread to the others.
+    system = System(*map(tame, (*carry, *outputs, root / inner, start / inner)))
+    cov, bias, settled, diverged = _limit(system)[0]
+    outer = outer.reshape(-1, block, 1)
+    return Moments((cov + cov.mT) / 2 * outer * outer.mT, bias * outer[..., 0], settled, diverged)
 
 
-class Watch(NamedTuple):
-    """The outputs to judge by: `H`, their fixed variance and offset, and a root of the start."""
+def _units(F: Array, sources: Array, H: Array, direct: Array) -> tuple[Array, Array]:
+    """Columns of powers of two: how large the state and the outputs are when they first move."""
 
-    H: Float[Array, "outputs height"]
-    variance: Float[Array, "outputs"]
-    offset: Float[Array, "outputs 1"]
-    root: Float[Array, "height sources"]
+    def largest(x: Array) -> Array:
+        return jnp.where(jnp.isfinite(x), jnp.abs(x), 0).max(1, keepdims=True)
 
+    def spread(state: tuple[Array, Array]) -> tuple[Array, Array]:
+        size = state[0]
+        passed = largest(F * size.T)
+        return jnp.where(size > 0, size, passed), ((size == 0) & (passed > 0)).any()
 
-class Verdict(NamedTuple):
-    """How often the steps were doubled, which outputs had settled, and the start's remains."""
-
-    doublings: Array
-    settled: Bool[Array, "outputs"]
-    remains: Float[Array, "outputs sources"]
-
-
-def _increments(power: Square, sums: Sums) -> Sums:
-    cov, mean = sums
-    return saturate(saturate(power @ cov) @ power.T), saturate(power @ mean)
+    size = largest(sources)
+    size = jnp.maximum(size, largest(F * size.T))
+    size = jax.lax.while_loop(lambda state: state[1], spread, (size, (size == 0).any()))[0]
+    return _power_of_two(size), _power_of_two(jnp.maximum(largest(H * size.T), largest(direct)))
 
 
-def _double(power: Square, sums: Sums, increments: Sums) -> tuple[Square, Sums]:
-    return saturate(power @ power), jax.tree.map(lambda a, b: saturate(a + b), sums, increments)
+def _power_of_two(x: Array) -> Array:
+    """`x` without its mantissa, or one for zero. It scales without rounding."""
+    bits = jax.lax.bitcast_convert_type(x, jnp.dtype(f"uint{8 * x.dtype.itemsize}"))
+    mantissa = jnp.finfo(x.dtype).nmant
+    return jnp.where(x == 0, 1, jax.lax.bitcast_convert_type(bits >> mantissa << mantissa, x.dtype))
+
+
+def _search(system: System) -> tuple[Moments, horizon.Outcome]:
+    outcome = horizon.search(system)
+    figures, verdicts, columns = outcome.figures, outcome.verdicts, outcome.sums.columns
+    # Every horizon is even, so one more step must show that the outputs do not go round a cycle.
+    now = tame(join(columns[:, :-2], columns[:, -2:-1] + columns[:, -1:]))
+    after = tame(system.F @ now) + join(jnp.zeros_like(system.root), system.drift)
+    first, second = (((system.H @ x) ** 2).sum(2) for x in (now, after))
+    allowed = horizon.MOST_SENSITIVITY * (horizon.mean_squares(figures) + first)
+    allowed += float(jnp.finfo(now.dtype).eps) * (system.H**2 @ tame((now**2).sum(1)))
+    settled = (verdicts == horizon.SETTLED) & ~(jnp.abs(second - first) > allowed).any(1)
+    return Moments(
+        figures[..., :-1], figures[..., -1], settled, verdicts == horizon.DIVERGED
+    ), outcome
+
+
+def _in_range(x: Array, limit: float) -> Array:
+    """What has diverged has no derivative, and must not overflow into those of the rest."""
+    return jnp.where(jnp.abs(x) < limit, x, 0)
 
 
 @jax.custom_jvp
-def accumulate(F: Square, sources: Sums, watch: Watch) -> tuple[Sums, Verdict]:
-    """`sum_j F^j W F'^j` and `sum_j F^j drift`, over as many steps as the outputs need."""
-    H, eps = watch.H, float(jnp.finfo(F.dtype).eps)
-
-    def variances(cov: Square) -> Array:
-        return jnp.abs((saturate(H @ cov) * H).sum(1))
-
-    def advance(state: tuple[Square, Sums, Verdict, Array]) -> tuple:
-        power, sums, verdict, _ = state
-        increments = _increments(power, sums)
-        power, sums = _double(power, sums, increments)
-        remains = saturate(H @ saturate(power @ watch.root))
-        left, before = (remains**2).sum(1), (verdict.remains**2).sum(1)
-        bias = jnp.abs(saturate(H @ sums[1] + watch.offset))[:, 0]
-        size = variances(sums[0]) + watch.variance + left + bias**2
-        change = variances(increments[0]) + jnp.abs(left - before)
-        change += jnp.abs(saturate(H @ increments[1]))[:, 0] * bias
-        # The increment is small only when the one after it, about its square, is below rounding.
-        lost = ~(size < 1e-3 * ceiling(F.dtype))
-        settled = (change <= eps ** (2 / 3) * size) & ~lost
-        # A delay as long as the state is high can hide a mode until then.
-        done = (settled | lost).all() & (2.0**verdict.doublings >= len(F))
-        return power, sums, Verdict(verdict.doublings + 1, settled, remains), done
-
-    def unfinished(state: tuple[Square, Sums, Verdict, Array]) -> Array:
-        return ~state[3] & (state[2].doublings < most_doublings(F.dtype))
-
-    first = Verdict(jnp.zeros((), int), jnp.zeros(len(H), bool), H @ watch.root)
-    start = (F, sources, first, jnp.zeros((), bool))
-    return jax.lax.while_loop(unfinished, advance, start)[1:3]
+def _limit(system: System) -> tuple[Moments, tuple[Array, Array], tuple[Array, Array, Array]]:
+    """The outputs' moments, the state's, and how to sum a series as these were summed."""
+    result, (_, _, sums, doublings, wide) = _search(system)
+    huge, dtype = ceiling(system.F.dtype), system.F.dtype
+    mean = _in_range(sums.columns[:, -2:-1] + sums.columns[:, -1:], huge)
+    state = _in_range(sums.cov, horizon.out_of_range(dtype)), mean
+    return result, state, (_in_range(sums.power, huge), doublings, wide)
 
 
-@accumulate.defjvp
+@_limit.defjvp
 @full_precision
-def _accumulate_jvp(primals: tuple, tangents: tuple) -> tuple:
-    F = primals[0]
-    (cov, mean), verdict = result = accumulate(*primals)
+def _limit_jvp(primals: tuple[System], tangents: tuple[System]) -> tuple[tuple, tuple]:
+    (system,) = primals
+    result, (cov, mean), (power, doublings, wide) = everything = _limit(system)
+    F = _in_range(system.F, ceiling(system.F.dtype))
 
-    def recursion(F: Square, sources: Sums) -> Sums:
-        return F @ cov @ F.T + sources[0], F @ mean + sources[1]
+    def recursion(F: Array, G: Array, drift: Array) -> tuple[Array, Array]:
+        return F @ cov @ F.T + G @ G.T, F @ mean + drift
 
-    def series(matrix: Square, sources: Sums) -> Sums:
-        def advance(_: Array, state: tuple[Square, Sums]) -> tuple[Square, Sums]:
-            return _double(*state, _increments(*state))
+    def outputs(system: System, cov: Array, mean: Array) -> tuple[Array, Array]:
+        H, J, remains = system.H, system.J, system.H @ (power @ system.root)
+        return H @ cov @ H.mT + J @ J.mT + remains @ remains.mT, (H @ mean + system.offset)[..., 0]
 
-        start = (jax.lax.stop_gradient(matrix), sources)
-        return jax.lax.fori_loop(0, verdict.doublings, advance, start)[1]
-
-    change = jax.lax.custom_linear_solve(
+    fixed = jax.lax.stop_gradient(F)
+    d_cov, d_mean = jax.lax.custom_linear_solve(
         lambda x: (x[0] - F @ x[0] @ F.T, x[1] - F @ x[1]),
-        jax.jvp(recursion, primals[:2], tangents[:2])[1],
-        solve=lambda _, sources: series(F, sources),
-        transpose_solve=lambda _, sources: series(F.T, sources),
+        jax.jvp(recursion, (F, system.G, system.drift), tangents[0][:3])[1],
+        solve=lambda _, sources: series(Sums(fixed, *sources), doublings, wide),
+        transpose_solve=lambda _, sources: series(Sums(fixed.T, *sources), doublings, wide),
     )
-    return result, (change, jax.tree.map(jax.custom_derivatives.zero_from_primal, verdict))
+    d_mean += power @ tangents[0].start
+    changes = jax.jvp(outputs, (system, cov, mean), (tangents[0], d_cov, d_mean))[1]
+    flags, rest = jax.tree.map(jax.custom_derivatives.zero_from_primal, (result[2:], everything[2]))
+    return everything, (Moments(*changes, *flags), (d_cov, d_mean), rest)
