@@ -28,12 +28,17 @@ _hurried = threading.Event()
 def full_precision(function: Callable[P, T]) -> Callable[P, T]:
     """Trace `function` with exact float32 products, where a GPU would round them to TF32.
 
-    A `custom_jvp` rule is traced after its caller has returned, so it needs its own wrapper.
+    It also gets JAX's usual broadcasting and promotion, however strict its caller is. A
+    `custom_jvp` rule is traced after its caller has returned, so it needs its own wrapper.
     """
 
     @functools.wraps(function)
     def wrapped(*args: P.args, **kwargs: P.kwargs) -> T:
-        with jax.default_matmul_precision("highest"):
+        with (
+            jax.default_matmul_precision("highest"),
+            jax.numpy_rank_promotion("allow"),
+            jax.numpy_dtype_promotion("standard"),
+        ):
             return function(*args, **kwargs)
 
     return wrapped

@@ -69,7 +69,7 @@ def make(name, network, model=None, rounds=1):
 
 
 def within_sampling_error(sampled, exact, steps=slice(-1, None)):
-    misses = np.abs(sampled.mse - np.asarray(exact)) / sampled.mse_stderr
+    misses = np.abs(np.asarray(sampled.mse) - np.asarray(exact)) / np.asarray(sampled.mse_stderr)
     assert np.asarray(misses)[steps].max() < 4
 
 
@@ -92,3 +92,41 @@ def at_full_speed(function, *arguments, **options):
     """Call with the compiler's optimisations on, for the few tests that run long."""
     level = {"xla_backend_optimization_level": 2}
     return jax.jit(lambda *given: function(*given, **options), compiler_options=level)(*arguments)
+
+
+def hard_problem(seed, network, sizes, state):
+    """A model for these rows whose `A` is stable, marginal or unstable, and whose `Q` may be
+    singular. Each sensor sees few coordinates, and together they see all."""
+    rng = np.random.default_rng(seed)
+    A = rng.normal(size=(state, state))
+    A = [
+        A * rng.uniform(0.8, 1.3) / np.abs(np.linalg.eigvals(A)).max(),
+        np.eye(state),
+        np.eye(state) + np.eye(state, k=1) * rng.uniform(0.1, 1),
+        np.linalg.qr(A)[0],
+    ][seed % 4]
+    C = np.zeros((sum(sizes), state))
+    while np.linalg.matrix_rank(C) < state:
+        C = rng.normal(size=C.shape) * (rng.random(C.shape) < 0.6)
+    root = rng.normal(size=(state, state)) * (np.arange(state) < rng.integers(1, state + 2))
+    units = 10 ** rng.uniform(-2, 2, state) if seed % 3 == 0 else np.ones(state)
+    return jdkf.Model(
+        A=A * units[:, None] / units,
+        Q=root @ root.T * np.outer(units, units) * 10 ** rng.uniform(-3, 0),
+        C=np.split(C / units, np.cumsum(sizes)[:-1]),
+        R=10 ** rng.uniform(-1, 1, sum(sizes)),
+        x0=np.zeros(state),
+        P0=units**2 * 10 ** rng.uniform(-1, 2),
+    )
+
+
+def hard_network(seed):
+    """A random network in which every node reaches every other, the rows of each, and a size."""
+    rng = np.random.default_rng(seed)
+    nodes, state, directed = rng.integers(3, 11), rng.integers(2, 5), seed % 3 == 1
+    tree = [(i, (i + 1) % nodes) if directed else (i, rng.integers(i + 1)) for i in range(nodes)]
+    edges = [*tree, *rng.integers(nodes, size=(rng.integers(nodes), 2))]
+    sizes = np.zeros(nodes, int)
+    while sizes.sum() < state:
+        sizes = rng.integers(3, size=nodes) * (rng.random(nodes) < 0.7)
+    return jdkf.Network(nodes, edges, directed=directed, latency=seed % 2), tuple(sizes), state

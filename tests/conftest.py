@@ -39,6 +39,13 @@ def precision(request):
         yield
 
 
+@pytest.fixture(autouse=True)
+def strict():
+    """Every test runs as in a pipeline that forbids implicit broadcasting and promotion."""
+    with jax.numpy_rank_promotion("raise"), jax.numpy_dtype_promotion("strict"):
+        yield
+
+
 @pytest.fixture(autouse=True, scope="module")
 def release_programs():
     """Compiled programs hold memory maps, and a process may have only so many."""
@@ -47,11 +54,21 @@ def release_programs():
 
 
 @pytest.fixture(scope="session")
-def wind_folder():
-    folder = Path(__file__).parents[2] / "shared" / "data" / "irish-wind"
-    if not folder.is_dir():
-        pytest.skip("the Irish wind record is not distributed with jdkf")
-    return folder
+def shared():
+    """The path of some material that lies beside the project, or a skip."""
+
+    def find(name):
+        path = Path(__file__).parents[2] / "shared" / name
+        if not path.exists():
+            pytest.skip(f"{name} is not distributed with jdkf")
+        return path
+
+    return find
+
+
+@pytest.fixture(scope="session")
+def wind_folder(shared):
+    return shared("data/irish-wind")
 
 
 @pytest.fixture

@@ -1,5 +1,6 @@
 """Slow, plain NumPy versions of the filters, which share no code with the package."""
 
+import itertools
 import math
 from types import SimpleNamespace
 
@@ -107,7 +108,7 @@ def weighted(model, filter_, ys, links=None):
     for k, y in enumerate(ys):
         z = np.array([local_step(at(model, k), i, x[i], model.P0, y, gains[i])[0] for i in nodes])
         W = (
-            filter_.weights
+            np.asarray(filter_.weights)
             * adjacency(network, None if links is None else links[k])[..., None, None]
         )
         x = z + np.einsum("ijab,ijb->ia", W, z[None] - z[:, None])
@@ -167,3 +168,38 @@ def assert_matches(estimate, expected, tolerance=1e-8):
         assert estimate.cov is None
     else:
         np.testing.assert_allclose(estimate.cov, cov, rtol=tolerance, atol=tolerance)
+
+
+def weighted_step(model, filter_, observed, delivered):
+    """The errors after a step at latency 0, as maps of those before, of `q` and of `r`."""
+    now, N, n = at(model, 0), model.num_nodes, model.state_size
+    K = scipy.linalg.block_diag(*map(np.asarray, filter_.gains)) * observed
+    keep = np.eye(N * n) - K @ scipy.linalg.block_diag(*map(np.asarray, model.C))
+    W = np.asarray(filter_.weights) * adjacency(filter_.network, delivered)[..., None, None]
+    W[range(N), range(N)] = np.eye(n) - W.sum(1)
+    W = W.swapaxes(1, 2).reshape(N * n, N * n)
+    return W @ keep @ np.kron(np.eye(N), now.A), -W @ keep @ np.tile(np.eye(n), (N, 1)), W @ K
+
+
+def mean_square(model, filter_, missing=0.0):
+    """The map of the joint covariance and its noise, by listing every pattern of failures."""
+    now, meas, loss = at(model, 0), model.measurement_size, filter_.network.loss
+    links = np.zeros(len(filter_.network.links)) if loss is None else np.asarray(loss)
+    fails, operator, noise = np.r_[np.broadcast_to(missing, meas), links], 0, 0
+    for pattern in itertools.product(*([1, 0][: 1 + (p > 0)] for p in fails.tolist())):
+        chance = np.where(pattern, 1 - fails, fails).prod()
+        F, G, K = weighted_step(model, filter_, pattern[:meas], pattern[meas:])
+        operator = operator + chance * np.kron(F, F)
+        noise = noise + chance * (G @ now.Q @ G.T + K @ now.R @ K.T)
+    return operator, noise
+
+
+def steady_mse(model, filter_, missing=0.0):
+    operator, noise = mean_square(model, filter_, missing)
+    cov = np.linalg.solve(np.eye(len(operator)) - operator, noise.ravel()).reshape(noise.shape)
+    return np.diag(cov).reshape(model.num_nodes, -1).sum(1)
+
+
+def radius(model, filter_):
+    """The spectral radius of a weighted filter while nothing fails."""
+    return np.abs(np.linalg.eigvals(weighted_step(model, filter_, 1, None)[0])).max()

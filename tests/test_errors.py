@@ -120,7 +120,9 @@ def test_sharing_attains_the_bound_and_nothing_beats_it(latency):
         expected = oracles.conditioned(model, np.zeros((5, 4)), oracles.delays(network))[1]
         np.testing.assert_allclose(bound, expected, atol=1e-9)
         names = ("sharing", "blue", "weighted", "intersection" if latency else "consensus")
-        best, *others = jdkf.exact_error([make(name, network, model) for name in names], model, 5)
+        filters = [make(name, network, model) for name in names]
+        best, *others = jdkf.exact_error(filters, model, 5, truth=model)
+        np.testing.assert_allclose(jdkf.exact_error(filters[0], model, 5).cov, best.cov, atol=1e-9)
         np.testing.assert_allclose(best.cov, bound, atol=1e-9)
         assert all(np.linalg.eigvalsh(other.cov - bound).min() > -1e-9 for other in others)
 

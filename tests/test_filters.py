@@ -184,6 +184,6 @@ def test_simulate_draws_from_the_joint_gaussian():
     )
     _, _, y, Y, noise = oracles.joint_gaussian(model, 2)
     factor = np.linalg.cholesky(Y.reshape(8, -1) @ noise @ Y.reshape(8, -1).T)
-    white = np.linalg.solve(factor, (ys - y).reshape(runs, 8).T)
+    white = np.linalg.solve(factor, np.subtract(ys, y).reshape(runs, 8).T)
     np.testing.assert_allclose(white.mean(1), 0, atol=4 / runs**0.5)
     np.testing.assert_allclose(np.cov(white), np.eye(8), atol=6 / runs**0.5)

@@ -113,8 +113,8 @@ def test_groups_change_no_estimate(gaps, request, monkeypatch):
 
 
 def test_sums_that_cannot_fit_are_refused_in_one_line(monkeypatch):
-    monkeypatch.setattr(footprint, "available", lambda: 8e9)
-    message = r"^Monte Carlo over 1,000,000,000 steps needs about .* GB.* 8.0 GB. Use fewer steps"
+    monkeypatch.setattr(footprint, "available", lambda: 5e8)
+    message = r"^Monte Carlo over 10,000,000 steps needs about .* GB.* 0.5 GB. Use fewer steps"
     with pytest.raises(ValueError, match=message) as refusal:
-        jdkf.monte_carlo(jdkf.CentralFilter(), random_model(0), 10**9, 10, KEY, missing=0.1)
+        jdkf.monte_carlo(jdkf.CentralFilter(), random_model(0), 10**7, 10, KEY, missing=0.1)
     assert "\n" not in str(refusal.value)

@@ -154,7 +154,7 @@ def test_the_units_of_a_coordinate_do_not_matter(name):
         Q=model.Q * square,
         P0=model.P0 * square,
         x0=model.x0 * units,
-        C=[C / units for C in model.C],
+        C=[np.asarray(C) / units for C in model.C],
     )
     plain, other = (jdkf.run(build(name, m), m, ys, key=KEY) for m in (model, scaled))
-    oracles.assert_matches(plain, (other.mean / units, other.cov / square))
+    oracles.assert_matches(plain, (np.divide(other.mean, units), np.divide(other.cov, square)))

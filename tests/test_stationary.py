@@ -8,6 +8,7 @@ import scipy.linalg
 import scipy.signal
 
 import jdkf
+from jdkf._compile import compiled
 from jdkf.engine import settle
 from jdkf.linalg import stationary
 
@@ -131,7 +132,7 @@ def test_a_constant_sensor_bias_is_slow_but_finite():
 
 
 def test_an_impatient_search_leaves_a_cycle_but_follows_a_slow_limit():
-    @jax.jit
+    @compiled
     def search(model, most=3000):
         return settle.settle(jdkf.CentralFilter(), model, most, patient=False)
 
@@ -143,7 +144,7 @@ def test_an_impatient_search_leaves_a_cycle_but_follows_a_slow_limit():
     cycling = rotating(1, 1)
     left = search(cycling)
     assert not left.settled.any()
-    early = settle.settle(jdkf.CentralFilter(), cycling, 128)
+    early = compiled(settle.settle)(jdkf.CentralFilter(), cycling, 128)
     assert np.asarray(left.gains) == pytest.approx(np.asarray(early.gains), rel=1e-9, abs=0)
 
 

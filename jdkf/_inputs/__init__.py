@@ -1,6 +1,7 @@
 """Checking what users pass, with errors that name the argument."""
 
 from jdkf._inputs.covariance import as_covariance, as_square, checked_covariance
+from jdkf._inputs.names import as_names, normal_form
 from jdkf._inputs.values import (
     ENABLE_X64,
     MOST_STEPS,
@@ -28,6 +29,7 @@ __all__ = [
     "as_covariance",
     "as_index",
     "as_key",
+    "as_names",
     "as_square",
     "as_steps",
     "as_vector",
@@ -36,6 +38,7 @@ __all__ = [
     "in_trace",
     "is_traced",
     "namespace",
+    "normal_form",
     "setting",
     "to_device",
     "warn",

@@ -1,6 +1,8 @@
 """The two halves of a filter, and stepping one online."""
 
 import abc
+import numbers
+from collections.abc import Callable
 from typing import Any, ClassVar
 
 import equinox as eqx
@@ -13,6 +15,7 @@ from jdkf._compile import compiled
 from jdkf.core import checks, records
 from jdkf.estimate import Estimate, unchecked_estimate
 from jdkf.model import Model
+from jdkf.network import Network
 
 Observed = Bool[Array, "meas"]
 Links = Bool[Array, "links"] | None
@@ -37,6 +40,11 @@ class AbstractFilter(eqx.Module):
     array. A subclass that defines the two works with `run`, `monte_carlo`, `exact_error` and
     `steady_error`. If it has a field `network`, that is checked against the model.
 
+    An `apply` that is not affine is recognised from its operations. `run` and `monte_carlo` then
+    follow it run by run on the true state, and the exact evaluators refuse it. `compare` holds a
+    filter to the bound for the exchanges that its measurements are seen to make in a step, or for
+    its attribute `rounds` if it has one that is larger.
+
     Attributes:
         unbiased: Whether the filter follows a noise-free state exactly when it starts on it. If
             so, evaluators work with errors alone, and an unstable `A` costs no accuracy. With
@@ -58,8 +66,12 @@ class AbstractFilter(eqx.Module):
 
     unbiased: ClassVar[bool | None] = None
     supports_loss: ClassVar[bool] = False
+    # Whether it is known to be affine, and to take no more from its network than `_rounds` says.
+    _is_builtin: ClassVar[bool] = False
     # Whether `plan` also takes a last axis of runs on `observed`, `links` and `memory`.
     _plans_many: ClassVar[bool] = False
+    # Whether the covariance that it reports is its true one, so that none need be worked out.
+    _reports_truly: ClassVar[bool] = False
 
     def init_plan(self, model: Model) -> Any:
         """The memory that the first `plan` starts from: any pytree of arrays. By default, none."""
@@ -125,15 +137,38 @@ class AbstractFilter(eqx.Module):
     def check(self, model: Model) -> None:
         """Raise a `ValueError` if the filter cannot work on this model. Arrays may be traced."""
 
-    def _parameters(self) -> Any:
-        """Unconstrained arrays that `optimize` may change."""
-        raise TypeError(
-            f"optimize tunes a WeightedFilter or a ConsensusFilter, not {type(self).__name__}."
-        )
+    def _rounds(self, model: Model) -> float:
+        """The exchanges per step that it says it takes."""
+        rounds: Any = getattr(self, "rounds", 1)
+        return max(float(rounds), 1) if isinstance(rounds, numbers.Real) else 1
 
-    def _with_parameters(self, parameters: Any) -> "AbstractFilter":
-        """The filter with other values of `_parameters`."""
-        raise NotImplementedError
+    def _tunable(
+        self, model: Model, cov: Float[Array, "nodes state state"]
+    ) -> tuple[Any, Callable[[Any], "AbstractFilter"]]:
+        """Unconstrained arrays of about unit scale for `optimize`, and the filter that they make.
+
+        `cov` is the filter's error. By default these are its own floating-point arrays.
+        """
+
+        def is_fixed(leaf: Any) -> bool:
+            return isinstance(leaf, Network | Model)
+
+        arrays, rest = eqx.partition(self, eqx.is_inexact_array, is_leaf=is_fixed)
+        if not any(array.size for array in jax.tree.leaves(arrays)):
+            raise TypeError(
+                f"optimize tunes a filter with floating-point arrays, and not {type(self).__name__}"
+                ", which has none. A field that holds a Python number is left as it is."
+            )
+        arrays = jax.tree.map(lambda array: jnp.asarray(array, model.dtype), arrays)
+
+        def moved(array: Array, change: Array) -> Array:
+            size = jnp.abs(array).max(initial=0)
+            return array + jnp.where(size > 0, size, 1) * change
+
+        def build(changes: Any) -> AbstractFilter:
+            return eqx.combine(jax.tree.map(moved, arrays, changes), rest, is_leaf=is_fixed)
+
+        return jax.tree.map(jnp.zeros_like, arrays), build
 
     def _failure_hint(self, model: Model) -> str:
         """What is known to make this filter's results NaN on a concrete model."""

@@ -26,6 +26,7 @@ class AbstractNodewiseFilter(AbstractFilter):
     """
 
     unbiased: ClassVar[bool | None] = True
+    _is_builtin: ClassVar[bool] = True
 
     @abc.abstractmethod
     def _plan_local(self, model: Model, memory: Any, observed: NodeObserved) -> tuple[Any, Array]:
@@ -93,8 +94,14 @@ def local_update(
     return kalman.update(predicted, sensors), sensors
 
 
-def apply_local(model: Model, gains: LocalGains, means: Means, b: Array, y: Array) -> Means:
-    """`p_i + K_i (y_i - C_i p_i)`, with `p_i = A x_i + b`."""
+def innovate(model: Model, means: Means, b: Array, y: Array) -> tuple[Means, Array]:
+    """`p_i = A x_i + b`, and `y_i - C_i p_i` as `(rows, nodes, runs)`."""
     C = jnp.moveaxis(model._rows.split(model.C.stacked), 0, -1)
-    predicted = small.matvec(model.A, means) + b[:, None]
-    return predicted + small.matvec(gains, split_rows(model, y) - small.matvec(C, predicted))
+    predicted = small.rowwise(model.A, means) + b[:, None]
+    return predicted, split_rows(model, y) - small.rowwise(C, predicted)
+
+
+def apply_local(model: Model, gains: LocalGains, means: Means, b: Array, y: Array) -> Means:
+    """`p_i + K_i (y_i - C_i p_i)`."""
+    predicted, innovations = innovate(model, means, b, y)
+    return predicted + small.matvec(gains, innovations)

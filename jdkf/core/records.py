@@ -9,6 +9,7 @@ import numpy as np
 from jdkf import _inputs
 from jdkf.core import checks
 from jdkf.model import Model
+from jdkf.network import Network
 
 if TYPE_CHECKING:
     from jdkf.core.base import AbstractFilter
@@ -102,6 +103,22 @@ def _join_records(ys: Any, model: Model) -> Any:
     return _inputs.namespace(ys).concatenate(list(parts.values()), axis=-1)
 
 
+def as_pattern(value: Any, name: str) -> Any:
+    """A checked array of truth values."""
+    array = _inputs.as_array(value, name)
+    if not _inputs.is_traced(array) and not np.isin(array, (0, 1)).all():
+        what = "a message is delivered" if name == "links" else "a measurement is taken"
+        raise ValueError(f"{name} must hold True where {what} and False elsewhere.")
+    return array.astype(bool)
+
+
+def on_arrival(links: Any, network: Network) -> Any:
+    """Shift `(..., steps, links)` from the step that sends a message to the one that takes it."""
+    if not network.latency:
+        return links
+    return jnp.concatenate([jnp.ones_like(links[..., :1, :]), links[..., :-1, :]], axis=-2)
+
+
 def as_links(links: Any, filter_: "AbstractFilter", leading: tuple[int, ...]) -> Any:
     """A pattern of deliveries with a last axis of directed links, or `None`.
 
@@ -109,13 +126,13 @@ def as_links(links: Any, filter_: "AbstractFilter", leading: tuple[int, ...]) ->
     """
     if links is None:
         return None
-    network = checks.network_of(filter_)
     checks.require_loss_support(filter_)
-    graph = checks.as_network(network)._graph
-    array = _inputs.as_array(links, "links")
-    if not _inputs.is_traced(array) and not np.isin(array, (0, 1)).all():
-        raise ValueError("links must hold True where a message is delivered and False elsewhere.")
-    array = array.astype(bool)
+    return as_deliveries(links, checks.as_network(checks.network_of(filter_)), leading)
+
+
+def as_deliveries(links: Any, network: Network, leading: tuple[int, ...]) -> Any:
+    """`as_links`, for a pattern that is given, on this network."""
+    graph, array = network._graph, as_pattern(links, "links")
     for front in (leading, leading[-1:]):
         if array.shape == (*front, len(graph.links)):
             return jnp.asarray(array)

@@ -14,12 +14,13 @@ import chex
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Float
 
-from jdkf._compile import compiled, require_fits
 from jdkf.core import checks
 from jdkf.core.base import AbstractFilter
-from jdkf.engine import noise
+from jdkf.engine import linearity, noise
+from jdkf.engine.conditions import Conditions
 from jdkf.linalg import affine, psd, small
 from jdkf.model import Model
 
@@ -31,27 +32,41 @@ class ErrorSystem(eqx.Module):
 
     Attributes:
         frame: One to run the filter in the frame of the true state, and zero not to.
+        nonlinear: An operation that keeps the filter from being affine, if there is one.
     """
 
     filter: AbstractFilter
     model: Model
     truth: Model
+    conditions: Conditions
     source: noise.Source
     frame: Float[Array, ""]
     tracks_state: bool = eqx.field(static=True)
+    nonlinear: str | None = eqx.field(static=True)
 
     @classmethod
-    def of(cls, filter_: AbstractFilter, model: Model, truth: Model | None) -> "ErrorSystem":
-        tracks_state = truth is not None or filter_.unbiased is not True
-        unbiased = _is_unbiased(filter_, model) if filter_.unbiased is None else filter_.unbiased
+    def of(
+        cls,
+        filter_: AbstractFilter,
+        model: Model,
+        truth: Model | None,
+        conditions: Conditions | None = None,
+    ) -> "ErrorSystem":
+        conditions = conditions or Conditions()
+        nonlinear = linearity.nonlinearity(filter_, model)
+        # Only an affine filter gives the same errors in a moving frame.
+        unbiased = False if nonlinear else filter_.unbiased
+        tracks_state = truth is not None or unbiased is not True
+        frame = _is_unbiased(filter_, model, conditions) if unbiased is None else unbiased
         truth = model if truth is None else truth
-        frame = jnp.asarray(unbiased, model.dtype)
-        return cls(filter_, model, truth, noise.Source(truth), frame, tracks_state)
+        source, frame = noise.Source(truth), jnp.asarray(frame, model.dtype)
+        return cls(filter_, model, truth, conditions, source, frame, tracks_state, nonlinear)
 
     @property
     def noise_size(self) -> int:
-        """The normal numbers of one step: the model's, and then the filter's own."""
-        return noise.size(self.model) + self.filter.noise_size(self.model)
+        """The normal numbers of one step: the model's, the filter's own, and any for rounding."""
+        rounding = 0 if self.conditions.rounding is None else len(self.conditions.rounding)
+        return noise.size(self.model) + self.filter.noise_size(self.model) + rounding
 
     def carry_like(self) -> Any:
         """The shapes of the carry, with one column."""
@@ -68,9 +83,9 @@ class ErrorSystem(eqx.Module):
         return self.filter.init_means(first, x0), true_mean + deviation
 
     def plan(self, memory: Any, step: Array | int) -> tuple[Any, Any, Array | None]:
-        """Plan a step in which nothing is missing or lost."""
-        observed = jnp.ones(self.model.measurement_size, bool)
-        return self.filter.plan(self.model._at(step), memory, observed, None)
+        """Plan a step in which only what the schedule says is missing or lost."""
+        scheduled = self.conditions.at(self.model, step)
+        return self.filter.plan(self.model._at(step), memory, *scheduled)
 
     def advance(
         self, step: Array | int, gains: Any, carry: Any, normals: Array, observed: Any = True
@@ -79,6 +94,10 @@ class ErrorSystem(eqx.Module):
         now, true = self.model._at(step), self.truth._at(step)
         means, x = carry
         drawn, injected = jnp.split(normals, [noise.size(now)])
+        if self.conditions.rounding is not None:
+            injected, rounding = jnp.split(injected, [self.filter.noise_size(now)])
+            rounding = affine.unpack(self.conditions.rounding[:, None] * rounding, means)
+            means = jax.tree.map(jnp.add, means, rounding)
         process, sensors = self.source.roots_at(self.truth, step)
         # With the sign in the root, `b` and `y` are one array, which a filter can use uncopied.
         b, y = noise.colour(true, (-process, sensors), drawn)
@@ -87,6 +106,8 @@ class ErrorSystem(eqx.Module):
             b = (now.b - frame * true.b)[:, None] + frame * ((now.A - true.A) @ x - q)
             x = true.A @ x + true.b[:, None] + q
             y += (true.C.stacked - frame * now.C.stacked) @ x + (true.d - now.d)[:, None]
+        if self.conditions.observed is not None:
+            observed &= self.conditions.observed[step][:, None]
         means, errors = self.filter.apply(now, gains, means, b, jnp.where(observed, y, 0), injected)
         chex.assert_shape(
             errors,
@@ -97,19 +118,24 @@ class ErrorSystem(eqx.Module):
         return (means, x), errors - (1 - self.frame) * x if self.tracks_state else errors
 
 
-def _is_unbiased(filter_: AbstractFilter, model: Model) -> Array:
+def _is_unbiased(filter_: AbstractFilter, model: Model, conditions: Conditions) -> Array:
     """Whether the filter follows an arbitrary path when `b` and `y` describe it without noise."""
-    steps, size = model.steps or 32, model.state_size
-    path = jax.random.normal(jax.random.key(0), (steps + 1, size, 1), model.dtype)
-    observed = jnp.ones(model.measurement_size, bool)
+    steps, size, network = model.steps or 32, model.state_size, checks.network_of(filter_)
+    keys = jax.random.split(jax.random.key(0), 3)
+    path = jax.random.normal(keys[0], (steps + 1, size, 1), model.dtype)
     silence = jnp.zeros((filter_.noise_size(model), 1), model.dtype)
+    gaps = conditions.missing is not None or conditions.observed is not None
+    observed = jax.random.bernoulli(keys[1], 0.6 if gaps else 1.0, (steps, model.measurement_size))
+    links = None
+    if network is not None and (network.loss is not None or conditions.links is not None):
+        links = jax.random.bernoulli(keys[2], 0.6, (steps, len(network.links)))
 
     def advance(carry: tuple[Any, Any], step: Array) -> tuple[tuple[Any, Any], Array]:
-        now, x = model._at(step), path[step + 1]
-        memory, gains, _ = filter_.plan(now, carry[0], observed, None)
-        b = x - now.A @ path[step]
-        means, reports = filter_.apply(now, gains, carry[1], b, now.C.stacked @ x, silence)
-        return (memory, means), jnp.abs(reports - x).max()
+        now, x, delivered = model._at(step), path[step + 1], None if links is None else links[step]
+        memory, gains, _ = filter_.plan(now, carry[0], observed[step], delivered)
+        b, y = x - now.A @ path[step], jnp.where(observed[step][:, None], now.C.stacked @ x, 0)
+        means, reports = filter_.apply(now, gains, carry[1], b, y, silence)
+        return (memory, means), jnp.abs(reports - x[None]).max()
 
     first = model._at(0)
     start = (filter_.init_plan(first), filter_.init_means(first, path[0]))
@@ -128,6 +154,11 @@ def infinite_where(mask: Array, tree: Any) -> Any:
     return jax.tree.map(lambda x: jnp.where(small.lift(mask, x.ndim), jnp.inf, x), tree)
 
 
+def frozen(tree: Any) -> Any:
+    """`stop_gradient`, for a tree that also has leaves that are not arrays."""
+    return jax.tree.map(lambda x: jax.lax.stop_gradient(x) if eqx.is_array(x) else x, tree)
+
+
 def unwrap(filters: Any) -> tuple[list[AbstractFilter], Callable[[list[Any]], Any]]:
     """The filters in a dict, list or tuple, or a single one, and how to wrap results alike."""
     if isinstance(filters, Mapping):
@@ -144,28 +175,14 @@ def admit(filters: list[AbstractFilter], model: Model, truth: Model | None, step
     if truth is None:
         return model, None
     checks.require_model(truth, "truth")
-    if (truth.state_size, truth.sizes) != (model.state_size, model.sizes):
+    if (truth.state_size, truth.num_nodes) != (model.state_size, model.num_nodes):
         raise ValueError(
-            f"truth has {truth.state_size} coordinates and nodes with {truth.sizes} rows, but "
-            f"the model has {model.state_size} and {model.sizes}."
+            f"truth has {truth.state_size} coordinates and {truth.num_nodes} nodes, but the model "
+            f"has {model.state_size} and {model.num_nodes}."
         )
+    for node, (true, believed) in enumerate(zip(truth.sizes, model.sizes, strict=True)):
+        if true != believed:
+            raise ValueError(f"truth has {true} rows at node {node}, but the model has {believed}.")
     truth._require_steps(steps, "truth")
-    dtype = jnp.promote_types(model.dtype, truth.dtype)
+    dtype = np.promote_types(model.dtype, truth.dtype)
     return model._astype(dtype), truth._astype(dtype)
-
-
-@compiled
-def require_room(filter_: AbstractFilter, model: Model, truth: Model | None, purpose: str) -> None:
-    """Refuse a joint covariance that would not fit. This only traces, and computes nothing."""
-    system = ErrorSystem.of(filter_, model, truth)
-    height = affine.height(system.carry_like())
-    what, cure = f"The joint covariance for {purpose}", "Use monte_carlo on a network this large."
-    require_fits(what, (height, height + system.noise_size), model.dtype, cure)
-
-
-def require_lossless(filter_: AbstractFilter, purpose: str) -> None:
-    if checks.is_lossy(filter_):
-        raise ValueError(
-            f"{purpose} does not support lossy links, because the gains are then random. "
-            "Use monte_carlo, or network.replace(loss=None)."
-        )

@@ -8,7 +8,7 @@ from jaxtyping import Array, Bool, Float, PRNGKeyArray
 
 from jdkf._compile import compiled
 from jdkf.core.base import AbstractFilter, injected_noise
-from jdkf.engine import footprint, settle
+from jdkf.engine import footprint, linearity, settle
 from jdkf.engine.per_run import PerRun
 from jdkf.linalg import affine, recursion
 from jdkf.model import Model
@@ -108,10 +108,14 @@ def shared(record: Record) -> Result:
     carried = affine.height(jax.eval_shape(record.start)[1])
     length = min(max(FOLD_OUTPUTS // carried, 1), steps)
     many = runs > 2 * (carried + length * meas)
-    if many and carried <= FOLD_MEANS and not record.filter.noise_size(record.model):
+    folds = many and carried <= FOLD_MEANS and not record.filter.noise_size(record.model)
+    coasts = steps >= LONG_RECORD and record.model.steps is None and record.links is None
+    if (folds or coasts) and linearity.nonlinearity(record.filter, record.model):
+        folds = coasts = False
+    if folds:
         means, cov = _folded(record, length)
     else:
-        if steps >= LONG_RECORD and record.model.steps is None and record.links is None:
+        if coasts:
             reports, cov = _coasting(record)
         else:
             _, (reports, cov) = jax.lax.scan(record.advance, record.start(), jnp.arange(steps))

@@ -14,8 +14,10 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from jdkf._compile import DENSE_LIMIT_BYTES, compiled_briefly
+from jdkf._compile import DENSE_LIMIT_BYTES, compiled, compiled_briefly
 from jdkf.core.base import AbstractFilter
+from jdkf.engine import footprint
+from jdkf.engine.conditions import Conditions
 from jdkf.engine.errors import Errors, ErrorSystem
 from jdkf.engine.passes import FOLD_MEANS
 from jdkf.linalg import affine
@@ -44,12 +46,18 @@ def fold_step(system: ErrorSystem, step: Array | int, gains: Any) -> tuple[Map, 
         carry, errors = system.advance(step, gains, carry, normals)
         return affine.pack(carry), None if errors is carry[0] else affine.pack(errors)
 
+    return fold_maps(system, move, system.noise_size)
+
+
+def fold_maps(system: ErrorSystem, move: Callable[[Any, Array], Any], fresh: int) -> Any:
+    """A `Map` for each array that `move` makes of a carry and `fresh` further numbers."""
+
     def as_map(matrix: Array, constant: Array | None = None) -> Map:
         carried, fresh = jnp.split(matrix, [affine.height(like)], axis=1)
         return Map(carried, fresh, None if constant is None else constant[:, :1])
 
     like = system.carry_like()
-    units = affine.unit_columns((like, jnp.zeros((system.noise_size, 1), system.model.dtype)))
+    units = affine.unit_columns((like, jnp.zeros((fresh, 1), system.model.dtype)))
     if not system.tracks_state:
         return jax.tree.map(as_map, move(*units))
     constants, matrices = jax.jvp(move, jax.tree.map(jnp.zeros_like, units), units)
@@ -124,17 +132,43 @@ def at(tree: Any, step: Array) -> Any:
     return jax.tree.map(lambda x: jax.lax.dynamic_index_in_dim(x, step, keepdims=False), tree)
 
 
+def require_steps_fit(model: Model, steps: int, stored: int = 0, filters: int = 1) -> None:
+    """Refuse so many steps that each node's covariances, and `stored` bytes more, would not fit."""
+    results = filters * steps * model.num_nodes * model.state_size**2 * model.dtype.itemsize
+    # A result is copied a few times on its way out.
+    footprint.require_room(f"Evaluating {steps:,} steps", stored + 4 * results, "Use fewer steps.")
+
+
 @compiled_briefly
-def plan_errors(filter_: AbstractFilter, model: Model, truth: Model | None, steps: int) -> Planned:
-    system = ErrorSystem.of(filter_, model, truth)
+def plan_errors(
+    filter_: AbstractFilter,
+    model: Model,
+    truth: Model | None,
+    steps: int,
+    conditions: Conditions | None = None,
+) -> Planned:
+    system = ErrorSystem.of(filter_, model, truth, conditions)
     height = affine.height(system.carry_like())
     stored = steps * height * (height + system.noise_size) * model.dtype.itemsize
-    folds = height <= FOLD_MEANS and stored <= DENSE_LIMIT_BYTES
+    folds = not system.nonlinear and height <= FOLD_MEANS and stored <= DENSE_LIMIT_BYTES
 
     def plan(memory: Any, step: Array) -> tuple[Any, Any]:
         memory, gains, cov = system.plan(memory, step)
         return memory, (fold_step(system, step, gains) if folds else gains, cov)
 
     gains, cov = jax.lax.scan(plan, filter_.init_plan(model._at(0)), jnp.arange(steps))[1]
+    require_steps_fit(model, steps, footprint.size((gains, cov)))
     common = (gains, cov, steps, model.state_size, system.noise_size, model.dtype)
     return Folded(*common, fold_start(system)) if folds else Sparse(*common, system)
+
+
+_unplanned = compiled(ErrorSystem.of)
+
+
+def source_of(
+    filter_: AbstractFilter, model: Model, truth: Model | None, steps: int, conditions: Conditions
+) -> Planned | ErrorSystem:
+    """One plan for all runs, unless gaps or lost messages give each run gains of its own."""
+    if conditions.is_random(filter_):
+        return _unplanned(filter_, model, truth, conditions)
+    return plan_errors(filter_, model, truth, steps, conditions)

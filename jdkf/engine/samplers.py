@@ -146,18 +146,24 @@ class OwnGains(eqx.Module):
         return self.system.filter.init_plan(self.system.model._at(0)), self.system.start(normals)
 
     def advance(self, carry: Any, draw: Draw) -> tuple[Any, Reduced]:
-        system, now = self.system, self.system.model._at(draw.step)
-        observed = draw.observed
-        if observed is None:
-            observed = jnp.ones((now.measurement_size, 1), bool)
-        links = draw_links(self.filter, draw.key, draw.step, len(draw.kept))
-        memory, gains, cov = system.filter.plan(now, carry[0], observed, links)
-        moved = system.advance(
-            draw.step, gains, carry[1], draw.extended(system.noise_size), observed
-        )
+        memory, cov, moved = self.move(carry, draw)
         means, errors = jax.tree.map(_finish, moved)
         whitener = None if cov is None else _whitener(cov)
         return (memory, means), _reduce(errors, whitener, draw.kept)
+
+    def move(self, carry: Any, draw: Draw) -> tuple[Any, Array | None, tuple[Any, Errors]]:
+        """The next memory, the reported covariances, and the next means with their errors."""
+        system, now = self.system, self.system.model._at(draw.step)
+        scheduled = jax.tree.map(lambda x: x[:, None], system.conditions.at(now, draw.step))
+        drawn = draw.observed, draw_links(self.filter, draw.key, draw.step, len(draw.kept))
+        observed, links = map(_both, scheduled, drawn)
+        memory, gains, cov = system.filter.plan(now, carry[0], observed, links)
+        normals = draw.extended(system.noise_size)
+        return memory, cov, system.advance(draw.step, gains, carry[1], normals, observed)
+
+
+def _both(first: Any, second: Any) -> Any:
+    return second if first is None else first if second is None else first & second
 
 
 Sampler = SharedGains | Stacked | OwnGains

@@ -32,8 +32,12 @@ def cramer_rao_bound(
         >>> bound[:, 1, 0, 0].round(4).tolist()
         [1.0, 0.5]
     """
-    filter_, steps = MeasurementSharingFilter(network, rounds), _inputs.as_count(steps, "steps")
-    errors.require_lossless(filter_, "cramer_rao_bound")
+    filter_, steps = MeasurementSharingFilter(network, rounds), _inputs.as_steps(steps)
+    if network.loss is not None:
+        raise ValueError(
+            "cramer_rao_bound does not support lossy links. The bound for "
+            "network.replace(loss=None) holds under loss too."
+        )
     errors.admit([filter_], model, None, steps)
     bound = plan_errors(filter_, model, None, steps).reported
     assert bound is not None

@@ -1,19 +1,17 @@
 """Any filter's error at every step, without sampling."""
 
-import functools
 from typing import Any
 
 import equinox as eqx
-import jax
-import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from jdkf import _inputs, _threads
-from jdkf._compile import compiled_briefly
 from jdkf.core import checks
-from jdkf.engine import errors
-from jdkf.engine.planned import Planned, at, plan_errors
-from jdkf.linalg import affine, psd, small
+from jdkf.core.base import AbstractFilter
+from jdkf.engine import errors, exactness, propagate
+from jdkf.engine.conditions import Conditions, read_conditions
+from jdkf.engine.errors import ErrorSystem
+from jdkf.engine.planned import Planned, source_of
 from jdkf.model import Model
 
 
@@ -31,14 +29,28 @@ class ExactError(eqx.Module):
     bias: Float[Array, "steps nodes state"]
 
 
-def exact_error(filter: Any, model: Model, steps: int, *, truth: Model | None = None) -> Any:
+def exact_error(
+    filter: Any,
+    model: Model,
+    steps: int,
+    *,
+    truth: Model | None = None,
+    missing: Any = None,
+    observed: Any = None,
+    links: Any = None,
+) -> Any:
     """The true error of a filter at each step, by pushing a root of the noise through it.
+
+    Random gaps and a network's random loss need a filter with fixed gains, a `WeightedFilter`.
 
     Args:
         filter: A filter, or a dict or list of them.
         model: The model that the filter believes.
         steps: The number of steps. Time is linear in it.
         truth: The model that really generates the data, if it differs.
+        missing: The probability that an entry of a measurement is missing, as for `monte_carlo`.
+        observed: A known schedule of measurements, as for `monte_carlo`.
+        links: A known schedule of links, as for `monte_carlo`.
 
     Returns:
         An `ExactError`, or the same container of them.
@@ -50,44 +62,41 @@ def exact_error(filter: Any, model: Model, steps: int, *, truth: Model | None = 
         0.2500
     """
     filters, wrap = errors.unwrap(filter)
-    steps = _inputs.as_count(steps, "steps")
+    steps = _inputs.as_steps(steps)
     model, truth = errors.admit(filters, model, truth, steps)
-    for filter_ in filters:
-        errors.require_lossless(filter_, "exact_error")
-        errors.require_room(filter_, model, truth, "exact_error")
-    threads = min(_threads.workers(filters, model, truth), len(filters))
-    results = list(
-        _threads.concurrently(
-            lambda filter_: propagate(plan_errors(filter_, model, truth, steps)), filters, threads
-        )
-    )
+    conditions = read_conditions(filters, model, steps, missing, observed, links)
+    cases = list(zip(filters, conditions, strict=True))
+    for filter_, own in cases:
+        require_exact(filter_, model, truth, own, "exact_error")
+
+    def evaluate(case: tuple[AbstractFilter, Conditions]) -> ExactError:
+        return error_of(case[0], source_of(case[0], model, truth, steps, case[1]), truth, steps)
+
+    threads = min(_threads.workers(cases, model, truth), len(filters))
+    results = list(_threads.concurrently(evaluate, cases, threads))
     for filter_, result in zip(filters, results, strict=True):
         checks.require_finite(filter_, model, result, allow_inf=True)
     return wrap(results)
 
 
-@compiled_briefly
-def propagate(plan: Planned) -> ExactError:
-    """Carry the mean of the error system, and a root of its covariance, through a plan."""
-    state, fresh, dtype = plan.state_size, plan.noise_size, plan.dtype
-    mean = plan.start(jnp.zeros((state, 1), dtype))
-    height = affine.height(mean)
+def _reports_truly(filter_: AbstractFilter, truth: Model | None) -> bool:
+    return filter_._reports_truly and truth is None
 
-    def advance(carry: tuple[Any, Array], step: Array) -> tuple[Any, Any]:
-        mean, root = carry
-        move = functools.partial(plan.apply, step, at(plan.gains, step))
-        mean, bias = move(mean, jnp.zeros((fresh, 1), dtype))
-        carried = affine.unpack(jnp.pad(root, ((0, 0), (0, fresh))), mean)
-        normals = jnp.eye(fresh, height + fresh, height, dtype)
-        carried, spread = affine.linear_part(move, carried, normals)
-        root = psd.compress(small.saturate(affine.pack(carried)))
-        cov = spread @ spread.swapaxes(1, 2)
-        return (jax.tree.map(small.saturate, mean), root), (cov, bias[..., 0])
 
-    identity = jnp.eye(state, max(height, state), dtype=dtype)
-    root = affine.pack(affine.linear_part(plan.start, identity))
-    start = (mean, root if height >= state else psd.compress(root))
-    _, (cov, bias) = jax.lax.scan(advance, start, jnp.arange(plan.steps))
-    mse = jnp.trace(cov, axis1=2, axis2=3) + (bias**2).sum(-1)
-    result = ExactError(mse, (cov + cov.swapaxes(2, 3)) / 2, bias)
-    return errors.infinite_where(errors.diverged(mse), result)
+def require_exact(
+    filter_: AbstractFilter, model: Model, truth: Model | None, conditions: Conditions, purpose: str
+) -> None:
+    """Refuse a filter for which `error_of` has no answer, or no room."""
+    if conditions.is_random(filter_) or not _reports_truly(filter_, truth):
+        exactness.require_exact(filter_, model, truth, conditions, purpose)
+
+
+def error_of(
+    filter_: AbstractFilter, source: Planned | ErrorSystem, truth: Model | None, steps: int
+) -> ExactError:
+    """The exact error, from what `source_of` made of the filter."""
+    if isinstance(source, ErrorSystem):
+        return ExactError(*propagate.propagate_gated(source, steps))
+    if source.reported is not None and _reports_truly(filter_, truth):
+        return ExactError(*propagate.as_reported(source.reported))
+    return ExactError(*propagate.propagate(source))

@@ -45,6 +45,7 @@ def log_likelihood(model: Model, ys: Any, *, has_gaps: bool = True) -> Float[Arr
 class Innovations(AbstractFilter):
     """The central filter, reporting its whitened innovations and then their log-normaliser."""
 
+    _is_builtin: ClassVar[bool] = True
     _plans_many: ClassVar[bool] = True
 
     def init_plan(self, model: Model) -> Array:

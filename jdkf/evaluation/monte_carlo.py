@@ -1,6 +1,6 @@
 """Estimating filters' errors from many simulated runs."""
 
-import functools
+from collections.abc import Callable
 from typing import Any
 
 import equinox as eqx
@@ -10,14 +10,17 @@ from jax.sharding import Mesh
 from jaxtyping import Array, Float, PRNGKeyArray
 
 from jdkf import _inputs, _threads
-from jdkf._compile import compiled, compiled_briefly
+from jdkf._compile import compiled_briefly
 from jdkf.core import checks
 from jdkf.core.base import AbstractFilter
 from jdkf.engine import chunks, errors, samplers
+from jdkf.engine.conditions import Conditions, read_conditions, read_missing
 from jdkf.engine.errors import ErrorSystem
-from jdkf.engine.planned import Planned, plan_errors
+from jdkf.engine.planned import Planned, source_of
 from jdkf.linalg import small
 from jdkf.model import Model
+
+MOST_RUNS = 10**9
 
 
 class MonteCarloError(eqx.Module):
@@ -49,6 +52,8 @@ def monte_carlo(
     *,
     truth: Model | None = None,
     missing: Any = None,
+    observed: Any = None,
+    links: Any = None,
     mesh: Mesh | None = None,
 ) -> Any:
     """Estimate errors by simulation. Memory does not grow with `runs`.
@@ -60,11 +65,15 @@ def monte_carlo(
         filter: A filter, or a dict or list of them.
         model: The model that the filters believe.
         steps: The length of a run.
-        runs: The number of runs, at least 2.
+        runs: The number of runs, from 2 to a billion.
         key: A JAX random key.
         truth: The model that really generates the data, if it differs.
         missing: The probability that an entry of a measurement is missing: one number, or one per
             entry. Entries go missing independently.
+        observed: A known schedule of measurements: for each step, whether each row of `C`, or
+            each node, is read. Those that are read may still go `missing`.
+        links: A known schedule of links, in the forms that `run` takes. A link that is up still
+            fails with the network's `loss`. A filter with no network is not affected.
         mesh: Devices to spread the runs over. It changes the result only by rounding.
 
     Returns:
@@ -78,7 +87,7 @@ def monte_carlo(
         True
     """
     filters, wrap = errors.unwrap(filter)
-    steps, runs = _inputs.as_count(steps, "steps"), _inputs.as_count(runs, "runs", 2)
+    steps, runs = _inputs.as_steps(steps), read_runs(runs, 2)
     model, truth = errors.admit(filters, model, truth, steps)
     key = _inputs.as_key(key, "monte_carlo")
     if mesh is not None and not isinstance(mesh, Mesh):
@@ -86,44 +95,40 @@ def monte_carlo(
     if mesh is not None:
         # One plain axis, so that neither the caller's axes nor their types reach the results.
         mesh = Mesh(mesh.devices.ravel(), ("runs",))
-    missing = read_missing(missing, model)
-    prepare = functools.partial(source_of, model=model, truth=truth, steps=steps, missing=missing)
-    threads = min(_threads.workers(filters, model, truth), len(filters))
-    sources = list(_threads.concurrently(prepare, filters, threads))
-    sums = chunks.total(chunks.Job(sources, model, key, missing, steps, runs), mesh)
-    results = summarise(sums, runs)
+    conditions = read_conditions(filters, model, steps, missing, observed, links)
+
+    def prepare(case: tuple[AbstractFilter, Conditions]) -> Planned | ErrorSystem:
+        return source_of(case[0], model, truth, steps, case[1])
+
+    threads = min(_threads.workers(filters, model, truth, conditions), len(filters))
+    sources = list(_threads.concurrently(prepare, zip(filters, conditions, strict=True), threads))
+    results = sample(sources, model, key, read_missing(missing, model), steps, runs, mesh)
     for filter_, result in zip(filters, results, strict=True):
         checks.require_finite(filter_, model, result, allow_inf=True)
     return wrap(results)
 
 
-_unplanned = compiled(ErrorSystem.of)
+def read_runs(runs: Any, minimum: int) -> int:
+    runs = _inputs.as_count(runs, "runs", minimum)
+    if runs > MOST_RUNS:
+        raise ValueError(f"runs is {runs:,}, but the limit is {MOST_RUNS:,}.")
+    return runs
 
 
-def source_of(
-    filter_: AbstractFilter, model: Model, truth: Model | None, steps: int, missing: Array | None
-) -> Planned | ErrorSystem:
-    """One plan for all runs, unless gaps or lost messages give each run gains of its own."""
-    if missing is not None or checks.is_lossy(filter_):
-        return _unplanned(filter_, model, truth)
-    return plan_errors(filter_, model, truth, steps)
-
-
-def read_missing(missing: Any, model: Model) -> Array | None:
-    if missing is None:
-        return None
-    missing = _inputs.as_vector(missing, "missing")
-    if missing.size not in (1, model.measurement_size):
-        raise ValueError(
-            f"missing has {missing.size} entries. Give one probability, or one for each of the "
-            f"{model.measurement_size} rows of C."
-        )
-    if not _inputs.is_traced(missing):
-        if ((missing < 0) | (missing > 1)).any():
-            raise ValueError("missing is a probability, so it must lie between 0 and 1.")
-        if not missing.any():
-            return None
-    return jnp.asarray(missing, jnp.float32)
+def sample(
+    sources: list[Planned | ErrorSystem],
+    model: Model,
+    key: PRNGKeyArray,
+    missing: Array | None,
+    steps: int,
+    runs: int,
+    mesh: Mesh | None = None,
+    progress: Callable[[float], None] | None = None,
+) -> list[MonteCarloError]:
+    """The sampled errors, from what `source_of` made of the filters."""
+    missing = None if missing is None else missing.astype(jnp.float32)
+    job = chunks.Job(sources, model, key, missing, steps, runs)
+    return summarise(chunks.total(job, mesh, progress), runs)
 
 
 @compiled_briefly

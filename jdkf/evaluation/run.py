@@ -9,7 +9,7 @@ from jaxtyping import Array, PRNGKeyArray
 from jdkf import _inputs, _threads
 from jdkf._compile import compiled
 from jdkf.core import checks, records
-from jdkf.core.base import AbstractFilter, draw_links, latency_of
+from jdkf.core.base import AbstractFilter, draw_links
 from jdkf.engine import passes
 from jdkf.estimate import Estimate, unchecked_estimate
 from jdkf.model import Model
@@ -80,7 +80,7 @@ def classify_gaps(ys: Array, has_gaps: bool) -> str:
 
 
 def _share_gaps(ys: Array) -> Array:
-    return (jnp.isnan(ys) == jnp.isnan(ys[0])).all()
+    return (jnp.isnan(ys) == jnp.isnan(ys[:1])).all()
 
 
 def filter_records(
@@ -99,9 +99,8 @@ def filter_records(
         drawn = jax.vmap(lambda step: draw_links(filter_, key, step, runs))(jnp.arange(steps))
         links = jnp.moveaxis(jnp.asarray(drawn), -1, 0)
     if links is not None:
-        links = links if links.ndim == 3 else links[None]
-        if latency_of(filter_):
-            links = jnp.concatenate([jnp.ones_like(links[:, :1]), links[:, :-1]], axis=1)
+        network = checks.as_network(checks.network_of(filter_))
+        links = records.on_arrival(links if links.ndim == 3 else links[None], network)
     record = passes.Record(filter_, model, batch, links, key, gaps != "none", covariances)
 
     if gaps == "separate" or (links is not None and len(links) > 1):

@@ -32,7 +32,7 @@ def simulate(
         [(5, 1), (5, 2)]
     """
     checks.require_model(model)
-    steps = _inputs.as_count(steps, "steps")
+    steps = _inputs.as_steps(steps)
     model._require_steps(steps)
     states, ys = _simulate(model, steps, _inputs.as_key(key, "simulate"))
     if not _inputs.is_traced(ys) and not jnp.isfinite(ys).all():

@@ -3,17 +3,14 @@
 from typing import Any
 
 import equinox as eqx
-import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
 from jdkf import _inputs
 from jdkf._compile import compiled
 from jdkf.core import checks
 from jdkf.core.base import AbstractFilter
-from jdkf.engine import errors, settle
-from jdkf.engine.errors import ErrorSystem
-from jdkf.engine.planned import fold_start, fold_step
-from jdkf.linalg import stationary
+from jdkf.engine import errors, exactness, limit, settle
+from jdkf.engine.conditions import Conditions, read_missing
 from jdkf.model import Model
 
 
@@ -35,14 +32,23 @@ class SteadyError(eqx.Module):
 
 
 def steady_error(
-    filter: Any, model: Model, *, truth: Model | None = None, max_steps: int = settle.MOST_STEPS
+    filter: Any,
+    model: Model,
+    *,
+    truth: Model | None = None,
+    missing: Any = None,
+    max_steps: int = settle.MOST_STEPS,
 ) -> Any:
     """The true error of a filter once its gains have settled, from a Lyapunov equation.
+
+    Random gaps and a network's random loss need a filter with fixed gains, a `WeightedFilter`. A
+    node whose mean square they make grow has `inf`, although most of its runs may look calm.
 
     Args:
         filter: A filter, or a dict or list of them.
         model: The model that the filter believes, which must be constant in time.
         truth: The model that really generates the data, if it differs.
+        missing: The probability that an entry of a measurement is missing, as for `monte_carlo`.
         max_steps: How long to wait for the gains to settle.
 
     Returns:
@@ -55,37 +61,29 @@ def steady_error(
         ['0.809', 'inf']
     """
     filters, wrap = errors.unwrap(filter)
-    model, truth = admit(filters, model, truth, "steady_error")
-    max_steps = _inputs.as_count(max_steps, "max_steps")
-    results = [limit_error(filter_, model, truth, max_steps) for filter_ in filters]
+    model, truth, conditions = admit(filters, model, truth, missing, "steady_error")
+    for filter_ in filters:
+        exactness.require_exact(filter_, model, truth, conditions, "steady_error")
+    max_steps = _inputs.as_steps(max_steps, "max_steps")
+    options = {"max_steps": max_steps, "by_node": True}
+    results = [
+        SteadyError(*limit.refining(_limit_error, filter_, model, truth, conditions, **options))
+        for filter_ in filters
+    ]
     for filter_, result in zip(filters, results, strict=True):
         checks.require_finite(filter_, model, result, allow_inf=True)
     return wrap(results)
 
 
-def admit(filters: list[AbstractFilter], model: Model, truth: Model | None, purpose: str) -> Any:
-    """`errors.admit`, for an evaluator of the limit."""
+_limit_error = compiled(limit.limit_error)
+
+
+def admit(
+    filters: list[AbstractFilter], model: Model, truth: Model | None, missing: Any, purpose: str
+) -> tuple[Model, Model | None, Conditions]:
+    """`errors.admit`, for work on the limit."""
     model, truth = errors.admit(filters, model, truth, 1)
     settle.require_constant(model, purpose)
     if truth is not None:
         settle.require_constant(truth, purpose, "truth")
-    for filter_ in filters:
-        errors.require_lossless(filter_, purpose)
-        errors.require_room(filter_, model, truth, purpose)
-    return model, truth
-
-
-@compiled
-def limit_error(
-    filter_: AbstractFilter, model: Model, truth: Model | None, max_steps: int = settle.MOST_STEPS
-) -> SteadyError:
-    system = ErrorSystem.of(filter_, model, truth)
-    limit = settle.settle(filter_, model, max_steps)
-    to_carry, to_errors = fold_step(system, 0, limit.gains)
-    cov, bias, settled, diverged = stationary.moments(
-        to_carry, to_errors, *fold_start(system), model.state_size
-    )
-    mse = jnp.trace(cov, axis1=1, axis2=2) + (bias**2).sum(1)
-    mse, cov, bias = errors.infinite_where(diverged | limit.diverged, (mse, cov, bias))
-    mse = jnp.where(limit.failed, jnp.nan, mse)
-    return SteadyError(mse, cov, bias, (settled & limit.settled).all())
+    return model, truth, Conditions(read_missing(missing, model))

@@ -9,6 +9,7 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
 from jdkf.linalg import doubling
@@ -99,12 +100,12 @@ class _State(NamedTuple):
     streak: Int[Array, "blocks block"]
 
 
-def _follow(system: System, kind: Array, blank: Outcome) -> Outcome:
+def _follow(system: System, kind: Any, blank: Outcome) -> Outcome:
     """One pass. The kinds share a loop, because its verdicts take long to compile."""
     F, G, drift, H, J, offset, root, start = system
     dtype, (blocks, block, height), wide = F.dtype, H.shape, kind != PLAIN
     eps, tolerance = float(jnp.finfo(dtype).eps), doubling.most_rounding(dtype)
-    unit, roundings = jnp.where(wide, eps, 1).astype(dtype), (kind == MOVED).astype(dtype)
+    unit, roundings = jnp.where(wide, eps, 1).astype(dtype), jnp.asarray(kind == MOVED, dtype)
     direct, reads, weights = J @ J.mT, (H != 0).any(1), tame(H**2)
 
     def plain_step(state: tuple[Sums, Array]) -> tuple[Sums, Array]:
@@ -180,8 +181,8 @@ def _follow(system: System, kind: Array, blank: Outcome) -> Outcome:
     ).outcome
 
 
-def search(system: System) -> Outcome:
-    """The verdicts, after as many passes as they need."""
+def search(system: System, refine: bool) -> Outcome:
+    """The verdicts, after as many passes as they need, or without `refine` after the first."""
 
     def again(state: tuple[Array, Outcome]) -> tuple[Array, Outcome]:
         kind, other = state
@@ -215,4 +216,6 @@ def search(system: System) -> Outcome:
         jnp.zeros((), int),
         jnp.zeros((), bool),
     )
+    if not refine:
+        return _follow(system, np.int32(PLAIN), blank)
     return jax.lax.while_loop(unfinished, again, (jnp.array(PLAIN, int), blank))[1]

@@ -84,6 +84,15 @@ def matvec(a: Matrices, x: Float[Array, "columns *batch"]) -> Float[Array, "rows
     return matmul(a, x[:, None])[:, 0]
 
 
+def rowwise(a: Matrices, x: Float[Array, "columns *batch"]) -> Float[Array, "rows *batch"]:
+    """`matvec`, written out row by row. Its gradient then has no sum over a leading axis, which
+    some releases of XLA make ten times as slow as the product."""
+    if max(a.shape[:2]) > UNROLL or not a.size:
+        return matvec(a, x)
+    a, entries = lift(a, x.ndim + 1), _slices(x, 0)
+    return jnp.stack([_add(map(jnp.multiply, row, entries)) for row in a])
+
+
 def each(
     a: Float[Array, "count rows columns *runs"], x: Float[Array, "count columns runs"]
 ) -> Array:
@@ -168,7 +177,7 @@ def store(a: Array) -> Array:
 
 @jax.custom_jvp
 def _divide_by_one(a: Array) -> Array:
-    return a / jnp.where(a < a, a, 1)
+    return a / jnp.where(a < a, 2, jnp.ones_like(a))
 
 
 _divide_by_one.defjvp(lambda primals, tangents: (_divide_by_one(*primals), tangents[0]))

@@ -4,10 +4,12 @@ The state `c <- F c + drift + noise` may well diverge while some outputs `H c` s
 a network may fail, or the true state may wander while the error stays bounded.
 """
 
+import functools
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Bool, Float
 
 from jdkf._compile import full_precision
@@ -25,21 +27,29 @@ class Moments(NamedTuple):
     Attributes:
         settled: The figures are at their limit, and have passed their check.
         diverged: The outputs grow without bound, and the figures mean nothing.
+        spoilt: Rounding has left the verdict open.
     """
 
     cov: Float[Array, "blocks block block"]
     bias: Float[Array, "blocks block"]
     settled: Bool[Array, "blocks"]
     diverged: Bool[Array, "blocks"]
+    spoilt: Bool[Array, "blocks"]
 
 
 def moments(
-    to_carry: Map, to_outputs: Map | None, root: Array, start: Array, block: int
+    to_carry: Map,
+    to_outputs: Map | None,
+    root: Array,
+    start: Array,
+    block: int,
+    refine: bool = True,
 ) -> Moments:
     """The limit of the outputs' covariance and mean, in blocks of `block` rows.
 
     A map `(carried, fresh, offset)` is `carried @ c + fresh @ normals + offset`. Without
     `to_outputs`, the outputs are the next `c`. The first `c` is `root @ normals + start`.
+    Without `refine`, what rounding spoils is left so, and the program compiles in half the time.
     """
 
     def whole(carried: Array, fresh: Array, offset: Array | None) -> tuple[Array, Array, Array]:
@@ -55,9 +65,9 @@ def moments(
     outputs = ((x / outer).reshape(-1, block, x.shape[1]) for x in (H * inner.T, J, offset))
     # The NaN gains of a node that has diverged must not spread to the others.
     system = System(*map(tame, (*carry, *outputs, root / inner, start / inner)))
-    cov, bias, settled, diverged = _limit(system)[0]
+    cov, bias, *verdicts = _limit(refine, system)[0]
     outer = outer.reshape(-1, block, 1)
-    return Moments((cov + cov.mT) / 2 * outer * outer.mT, bias * outer[..., 0], settled, diverged)
+    return Moments((cov + cov.mT) / 2 * outer * outer.mT, bias * outer[..., 0], *verdicts)
 
 
 def _units(F: Array, sources: Array, H: Array, direct: Array) -> tuple[Array, Array]:
@@ -84,8 +94,8 @@ def _power_of_two(x: Array) -> Array:
     return jnp.where(x == 0, 1, jax.lax.bitcast_convert_type(bits >> mantissa << mantissa, x.dtype))
 
 
-def _search(system: System) -> tuple[Moments, horizon.Outcome]:
-    outcome = horizon.search(system)
+def _search(system: System, refine: bool) -> tuple[Moments, horizon.Outcome]:
+    outcome = horizon.search(system, refine)
     figures, verdicts, columns = outcome.figures, outcome.verdicts, outcome.sums.columns
     # Every horizon is even, so one more step must show that the outputs do not go round a cycle.
     now = tame(join(columns[:, :-2], columns[:, -2:-1] + columns[:, -1:]))
@@ -94,9 +104,8 @@ def _search(system: System) -> tuple[Moments, horizon.Outcome]:
     allowed = horizon.MOST_SENSITIVITY * (horizon.mean_squares(figures) + first)
     allowed += float(jnp.finfo(now.dtype).eps) * (system.H**2 @ tame((now**2).sum(1)))
     settled = (verdicts == horizon.SETTLED) & ~(jnp.abs(second - first) > allowed).any(1)
-    return Moments(
-        figures[..., :-1], figures[..., -1], settled, verdicts == horizon.DIVERGED
-    ), outcome
+    diverged, spoilt = verdicts == horizon.DIVERGED, verdicts == horizon.SPOILT
+    return Moments(figures[..., :-1], figures[..., -1], settled, diverged, spoilt), outcome
 
 
 def _in_range(x: Array, limit: float) -> Array:
@@ -104,10 +113,12 @@ def _in_range(x: Array, limit: float) -> Array:
     return jnp.where(jnp.abs(x) < limit, x, 0)
 
 
-@jax.custom_jvp
-def _limit(system: System) -> tuple[Moments, tuple[Array, Array], tuple[Array, Array, Array]]:
+@functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
+def _limit(
+    refine: bool, system: System
+) -> tuple[Moments, tuple[Array, Array], tuple[Array, Array, Array]]:
     """The outputs' moments, the state's, and how to sum a series as these were summed."""
-    result, (_, _, sums, doublings, wide) = _search(system)
+    result, (_, _, sums, doublings, wide) = _search(system, refine)
     huge, dtype = ceiling(system.F.dtype), system.F.dtype
     mean = _in_range(sums.columns[:, -2:-1] + sums.columns[:, -1:], huge)
     state = _in_range(sums.cov, horizon.out_of_range(dtype)), mean
@@ -116,9 +127,12 @@ def _limit(system: System) -> tuple[Moments, tuple[Array, Array], tuple[Array, A
 
 @_limit.defjvp
 @full_precision
-def _limit_jvp(primals: tuple[System], tangents: tuple[System]) -> tuple[tuple, tuple]:
+def _limit_jvp(
+    refine: bool, primals: tuple[System], tangents: tuple[System]
+) -> tuple[tuple, tuple]:
     (system,) = primals
-    result, (cov, mean), (power, doublings, wide) = everything = _limit(system)
+    result, (cov, mean), (power, doublings, wide) = everything = _limit(refine, system)
+    widely = wide if refine else np.False_
     F = _in_range(system.F, ceiling(system.F.dtype))
 
     def recursion(F: Array, G: Array, drift: Array) -> tuple[Array, Array]:
@@ -132,8 +146,8 @@ def _limit_jvp(primals: tuple[System], tangents: tuple[System]) -> tuple[tuple, 
     d_cov, d_mean = jax.lax.custom_linear_solve(
         lambda x: (x[0] - F @ x[0] @ F.T, x[1] - F @ x[1]),
         jax.jvp(recursion, (F, system.G, system.drift), tangents[0][:3])[1],
-        solve=lambda _, sources: series(Sums(fixed, *sources), doublings, wide),
-        transpose_solve=lambda _, sources: series(Sums(fixed.T, *sources), doublings, wide),
+        solve=lambda _, sources: series(Sums(fixed, *sources), doublings, widely),
+        transpose_solve=lambda _, sources: series(Sums(fixed.T, *sources), doublings, widely),
     )
     d_mean += power @ tangents[0].start
     changes = jax.jvp(outputs, (system, cov, mean), (tangents[0], d_cov, d_mean))[1]

@@ -56,7 +56,7 @@ def view_of(H: Any, sums: Sums) -> Float[Array, "blocks block block+columns"]:
     return narrow(join(seen[..., :height] @ H.mT, seen[..., height:]))
 
 
-def series(sums: Sums, doublings: Array, wide: Array) -> tuple[Array, Array]:
+def series(sums: Sums, doublings: Array, wide: Any) -> tuple[Array, Array]:
     """`cov` and `columns` after so many doublings, on wide matrices if `wide`."""
 
     def repeat(count: Array, sums: Sums) -> Sums:

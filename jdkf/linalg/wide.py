@@ -10,6 +10,7 @@ from typing import Any, TypeVar
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Bool, Complex
 
 State = TypeVar("State")
@@ -70,8 +71,10 @@ def join(*blocks: Any) -> Any:
     return jax.tree.map(lambda *parts: jnp.concatenate(parts, axis=-1), *blocks)
 
 
-def when(needed: Bool[Array, ""], work: Callable[[State], State], state: State) -> State:
+def when(needed: Bool[Array, ""] | np.bool_, work: Callable[[State], State], state: State) -> State:
     """`work(state)` if `needed`. Unlike `lax.cond`, it skips the work under `vmap` too."""
+    if isinstance(needed, np.bool_):
+        return work(state) if needed else state
     no = jnp.zeros((), bool)
     return jax.lax.while_loop(lambda s: s[0], lambda s: (no, work(s[1])), (needed, state))[1]
 

@@ -10,6 +10,8 @@ from jaxtyping import Array
 
 from jdkf import _inputs
 from jdkf._compile import compiled
+from jdkf.engine import exactness, limit
+from jdkf.engine.conditions import Conditions
 from jdkf.evaluation import steady
 from jdkf.filters.private import PrivateFilter
 from jdkf.linalg.descent import descend, smooth_max
@@ -52,9 +54,10 @@ def tune(
     network = require_private(filter).network
     attackers, max_steps = (
         read_attackers(attackers, network),
-        _inputs.as_count(max_steps, "max_steps"),
+        _inputs.as_steps(max_steps, "max_steps"),
     )
-    steady.admit([filter], model, None, "tune")
+    conditions = steady.admit([filter], model, None, None, "tune")[2]
+    exactness.require_exact(filter, model, None, conditions, "tune")
     require_room(filter, model.state_size)
     required = _inputs.as_vector(required_mse, "required_mse")
     if required.size not in (1, network.num_nodes):
@@ -114,13 +117,14 @@ def _tune(
 
     def objective(parameters: tuple[Array, ...]) -> tuple[Array, Array]:
         filter_ = build(parameters, jnp.sqrt(smooth_max(shortfalls(parameters))))
-        error = steady.limit_error(filter_, model, None)
+        error = limit.limit_error(filter_, model, None, Conditions(), refine=False)[0]
         value = jnp.where(error.converged, error.mse.mean(), jnp.inf)
         return value, value
 
     ratio = jnp.where(start.noise_std > 0, start.split_std / start.noise_std, 10)
     split = (1 + jnp.log(jnp.clip(ratio, 0.1, 100)) / np.log(WIDEST_SPLIT)) / 2
     first = tuple(map(_logit, (split, start._edge_weights, start.coupling)))
-    best, history, _ = descend(objective, first, None, max_steps)
+    search = descend(objective, first, max_steps)
+    best = search.best
     # The margin covers rounding the result to float32.
-    return build(best, jnp.sqrt(shortfalls(best).max()) * (1 + 1e-5)), history[-1]
+    return build(best, jnp.sqrt(shortfalls(best).max()) * (1 + 1e-5)), search.history[-1]

@@ -1,9 +1,7 @@
 """A model with its network, and the plain fields that every file format reduces to."""
 
-import collections
 import dataclasses
 import difflib
-import unicodedata
 from collections.abc import Iterable
 from typing import Any
 
@@ -71,34 +69,19 @@ class Scenario:
         steps = _inputs.as_steps(min(covered, default=100) if steps is None else steps)
         errors.admit([], model, truth, steps)
         if parts is not None:
-            PartitionedFilter(parts, fusion="bound").check(model)
+            PartitionedFilter(parts, fusion="bound")._require_match(model)
             parts = tuple(tuple(np.ravel(part).astype(int).tolist()) for part in parts)
         if attackers is not None and np.size(attackers) == 0:
             attackers = None
         vars(self).update(
             model=model,
             network=network,
-            names=read_names(names, model.num_nodes),
+            names=_inputs.as_names(names, model.num_nodes),
             truth=truth,
             steps=steps,
             parts=parts,
             attackers=None if attackers is None else read_attackers(attackers, network),
         )
-
-
-def read_names(names: Iterable[Any] | None, nodes: int) -> tuple[str, ...]:
-    texts = tuple(normal_form(name) for name in (range(nodes) if names is None else names))
-    if len(texts) != nodes:
-        raise ValueError(f"There are {len(texts)} names, but {nodes} nodes.")
-    name, count = collections.Counter(texts).most_common(1)[0]
-    if count > 1:
-        raise ValueError(f"{count} nodes have the name {name!r}.")
-    return texts
-
-
-def normal_form(name: Any) -> str:
-    """An accent may be typed as part of its letter or after it."""
-    return unicodedata.normalize("NFC", str(name))
 
 
 def suggestion(word: str, known: Iterable[str]) -> str:

@@ -8,7 +8,7 @@ from typing import Any
 import jax
 import numpy as np
 
-from jdkf import _files
+from jdkf import _files, _inputs
 from jdkf.scenarios import checks, scenario, text
 from jdkf.scenarios.scenario import MODEL_KEYS, NETWORK_KEYS, require_known
 
@@ -87,7 +87,7 @@ def _gather(nodes: list[dict[str, Any]], fields: dict[str, Any]) -> dict[str, An
                 if key not in node and (key == "part" or (key == "R" and node["C"] != [])):
                     raise ValueError(f"Node {node['name']!r} has no {key}, but other nodes do.")
             gathered[target] = [node.get(key) for node in nodes]
-    gathered["names"] = scenario.read_names([node["name"] for node in nodes], len(nodes))
+    gathered["names"] = _inputs.as_names([node["name"] for node in nodes], len(nodes))
     gathered["attackers"] = [i for i, node in enumerate(nodes) if node.get("attacker")] or None
     return gathered
 
@@ -97,7 +97,7 @@ def _edge(edge: Any, number: dict[str, int]) -> list[Any]:
         raise ValueError(f"An edge must be a pair of nodes, not {edge!r}.")
     ends = []
     for end in edge:
-        name = scenario.normal_form(end)
+        name = _inputs.normal_form(end)
         if isinstance(end, str) and name not in number:
             hint = scenario.suggestion(name, number)
             raise ValueError(f"The edge {edge} names node {end!r}, which does not exist.{hint}")
