@@ -99,3 +99,22 @@ def test_records_with_gaps_of_their_own():
     filter_, ys = jdkf.PartitionedFilter(rod.parts), random_record(0, rod.model, 2, 4, gaps=0.4)
     batch, single = jdkf.run(filter_, rod.model, ys), filter_.fuse(rod.model, ys[1])
     oracles.assert_matches(single, (batch.mean[1, -1], batch.cov[1, -1]), 1e-7)
+
+
+@pytest.mark.parametrize(
+    ("A", "nodes"),
+    [
+        ([[0.9, 0.3], [-0.1, 1.3]], [0, 1]),
+        ([[0.5, 0.3], [0, 1]], [0]),
+        ([[1.3, 0.3], [0, 0.5]], []),
+        ([[0.9, 0.1], [0.1, 0.9]], []),
+        ([[0.9, 0.3], [-0.1, 0.9]], []),
+    ],
+)
+def test_it_warns_exactly_where_its_error_grows(A, nodes, recwarn):
+    model = jdkf.Model(A=A, Q=[1, 1], C=list(np.eye(2)), R=[1, 1], x0=[0, 0], P0=[1, 1])
+    mse = jdkf.exact_error(jdkf.PartitionedFilter([[0], [1]]), model, 80).mse[:, 0]
+    assert (mse[-1] > 1.2 * mse[39]) == bool(nodes)
+    messages = {str(warning.message) for warning in recwarn}
+    assert len(messages) == bool(nodes)
+    assert all(f"nodes {nodes}" in text and "CentralFilter" in text for text in messages)

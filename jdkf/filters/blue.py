@@ -12,16 +12,9 @@ from jdkf.core.nodewise import AbstractNodewiseFilter, Means, NodeObserved, Root
 from jdkf.linalg import blue, kalman, psd, small
 from jdkf.model import Model
 from jdkf.network import Network
-from jdkf.network.graph import Graph
 
 # The errors of all nodes over the same independent sources: a root of their joint covariance.
 Joint = Float[Array, "nodes state sources"]
-
-
-def combine(graph: Graph, weights: Float[Array, "state state links runs"], means: Means) -> Means:
-    """`z_i + sum_j W_ij (z_j - z_i)`, in which the weights sum to `I` whatever they are."""
-    differences = mixing.take(means, graph.senders) - mixing.take(means, graph.receivers)
-    return means + mixing.collect(graph, small.matvec(weights, differences))
 
 
 @final
@@ -91,7 +84,10 @@ class BlueFilter(AbstractNodewiseFilter):
         return memory + weights @ contrasts, jnp.moveaxis(per_link, 0, -1)[..., None]
 
     def _apply_exchange(self, gains: Any, means: Means) -> Means:
-        return combine(self.network._graph, gains, means)
+        """`z_i + sum_j W_ij (z_j - z_i)`, in which the weights sum to `I` whatever they are."""
+        graph = self.network._graph
+        differences = mixing.take(means, graph.senders) - mixing.take(means, graph.receivers)
+        return means + mixing.collect(graph, small.matvec(gains, differences))
 
     def _report(self, memory: Joint) -> tuple[Joint, Roots]:
         return memory, jnp.moveaxis(memory, 0, -1)[..., None]

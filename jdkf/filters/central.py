@@ -24,6 +24,7 @@ class CentralFilter(AbstractFilter):
     """
 
     unbiased: ClassVar[bool | None] = True
+    _is_builtin: ClassVar[bool] = True
     _plans_many: ClassVar[bool] = True
 
     def init_plan(self, model: Model) -> Array:

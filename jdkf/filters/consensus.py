@@ -1,6 +1,7 @@
 """Consensus on information with fixed weights."""
 
 import math
+from collections.abc import Callable
 from typing import Any, final
 
 import equinox as eqx
@@ -15,6 +16,7 @@ from jdkf.core import checks, mixing
 from jdkf.core.information import AbstractInformationFilter, Information
 from jdkf.core.nodewise import Roots
 from jdkf.linalg.small import Matrices
+from jdkf.model import Model
 from jdkf.network import Network
 from jdkf.network.graph import Graph
 
@@ -62,15 +64,15 @@ class ConsensusFilter(AbstractInformationFilter):
         weights = self._round(None, self._link_weights.dtype)
         return mixing.as_matrix(self.network._graph, weights)[..., 0]
 
-    def _parameters(self) -> mixing.Weights:
-        # Squares keep weights from going negative. A zero would have no gradient to leave by.
-        weights = self._round(None, self._link_weights.dtype)
-        return jax.tree.map(lambda weight: jnp.sqrt(jnp.maximum(weight, 1e-8)), weights)
+    def _tunable(self, model: Model, cov: Array) -> tuple[Any, Callable[[Any], "ConsensusFilter"]]:
+        def build(roots: mixing.Weights) -> ConsensusFilter:
+            graph, own, taken = self.network._graph, roots.own**2, roots.links**2
+            taken /= mixing.take(own + mixing.collect(graph, taken), graph.receivers)
+            return self._from_arrays(self.network, taken[:, 0], self.rounds)
 
-    def _with_parameters(self, parameters: mixing.Weights) -> "ConsensusFilter":
-        graph, own, taken = self.network._graph, parameters.own**2, parameters.links**2
-        taken /= mixing.take(own + mixing.collect(graph, taken), graph.receivers)
-        return self._from_arrays(self.network, taken[:, 0], self.rounds)
+        # Squares keep weights from going negative. A zero would have no gradient to leave by.
+        weights = self._round(None, model.dtype)
+        return jax.tree.map(lambda weight: jnp.sqrt(jnp.maximum(weight, 1e-8)), weights), build
 
     @classmethod
     def _from_arrays(cls, network: Network, weights: Array, rounds: float) -> "ConsensusFilter":

@@ -93,6 +93,8 @@ class MeasurementSharingFilter(AbstractFilter):
     rounds: int | float = eqx.field(static=True)
 
     unbiased: ClassVar[bool | None] = True
+    _is_builtin: ClassVar[bool] = True
+    _reports_truly: ClassVar[bool] = True
 
     def __init__(self, network: Network, rounds: float = 1) -> None:
         self.network = checks.as_network(network)

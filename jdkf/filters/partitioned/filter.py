@@ -1,25 +1,31 @@
 """The filter, and the ways to look inside it."""
 
+import weakref
+from collections.abc import Callable
 from typing import Any, ClassVar, NamedTuple, final
 
 import equinox as eqx
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
 from jdkf import _inputs
-from jdkf._compile import require_fits
+from jdkf._compile import compiled, require_fits
 from jdkf.core import checks, records
 from jdkf.core.base import AbstractFilter, Covariances, Links, Observed, Reports
 from jdkf.core.nodewise import split_rows
 from jdkf.estimate import Estimate, unchecked_estimate
-from jdkf.filters.partitioned import local, snapshots
+from jdkf.filters.partitioned import leak, local, snapshots
 from jdkf.filters.partitioned.joint import Joint
 from jdkf.filters.partitioned.local import LocalGains, LocalModels
 from jdkf.fusion import intersection, simplex, wls
 from jdkf.fusion.parts import Parts, read_parts
 from jdkf.linalg import blue, psd, small
 from jdkf.model import Model
+
+# For each living filter, the last `A` on which its local models left out nothing that grows.
+_sound: dict[int, Array] = {}
 
 
 class Memory(NamedTuple):
@@ -62,6 +68,7 @@ class PartitionedFilter(AbstractFilter):
     _weights: Array | None
 
     unbiased: ClassVar[bool | None] = False
+    _is_builtin: ClassVar[bool] = True
 
     def __init__(
         self,
@@ -102,6 +109,10 @@ class PartitionedFilter(AbstractFilter):
         return self._checked(model, snapshots.fuse(self, model, ys, steps))
 
     def check(self, model: Model) -> None:
+        self._require_match(model)
+        self._warn_if_leaking(model)
+
+    def _require_match(self, model: Model) -> None:
         parts, size = self._parts, model.state_size
         if len(parts.sizes) != model.num_nodes:
             raise ValueError(
@@ -149,6 +160,18 @@ class PartitionedFilter(AbstractFilter):
         sizes = enumerate(self._parts.sizes)
         return {(i, model.num_nodes): p + p * p * (self.fusion == "bound") for i, p in sizes}
 
+    def _tunable(self, model: Model, cov: Array) -> tuple[Any, Callable[[Any], AbstractFilter]]:
+        if self._weights is None or self.fusion != "bound":
+            raise TypeError(
+                'optimize tunes only the weights of a PartitionedFilter. Give fusion="bound", and '
+                "an array of weights."
+            )
+
+        def build(roots: Array) -> AbstractFilter:
+            return eqx.tree_at(lambda f: f._weights, self, roots**2 / (roots**2).sum())
+
+        return jnp.sqrt(jnp.maximum(self._weights.astype(model.dtype), 1e-8)), build
+
     def _models(self, model: Model) -> LocalModels:
         if self._local is None:
             return local.cut(self._parts, model)
@@ -186,6 +209,22 @@ class PartitionedFilter(AbstractFilter):
             return (sink @ self._parts.join(means))[None]
         return sink.mean(self._parts, means)[None]
 
+    def _warn_if_leaking(self, model: Model) -> None:
+        if _inputs.in_trace(self, model) or _sound.get(id(self)) is model.A:
+            return
+        last = model._at((model.steps or 1) - 1)
+        local_A = np.asarray(_local_transitions(self, last))
+        if nodes := leak.leaking_nodes(self._parts, np.asarray(last.A), local_A):
+            _inputs.warn(
+                f"PartitionedFilter's error will grow without bound: the local models of nodes "
+                f"{nodes[:8]} leave out their coupling to a mode of A that does not decay. Put the "
+                "coupled coordinates in one part, or use CentralFilter at the sink, or a "
+                "WeightedFilter without one."
+            )
+        else:
+            _sound[id(self)] = model.A
+            weakref.finalize(self, _sound.pop, id(self), None)
+
     def _require_room(self, model: Model, copies: int) -> None:
         rows = model.state_size + sum(self._parts.sizes)
         shape = (copies * rows, rows + model.state_size + model.measurement_size)
@@ -206,3 +245,8 @@ class PartitionedFilter(AbstractFilter):
     def _checked(self, model: Model, result: Any) -> Any:
         checks.require_finite(self, model, result)
         return result
+
+
+@compiled
+def _local_transitions(filter_: PartitionedFilter, model: Model) -> Array:
+    return filter_._models(model).A

@@ -1,6 +1,6 @@
 """Consensus that hides each node's estimate from its neighbours."""
 
-from typing import Any, ClassVar, final
+from typing import Any, ClassVar, NoReturn, final
 
 import equinox as eqx
 import jax.numpy as jnp
@@ -63,6 +63,7 @@ class PrivateFilter(AbstractFilter):
     _coupling_was_vector: bool = eqx.field(static=True)
 
     unbiased: ClassVar[bool | None] = True
+    _is_builtin: ClassVar[bool] = True
 
     def __init__(
         self,
@@ -165,6 +166,12 @@ class PrivateFilter(AbstractFilter):
     def messages(self, model: Model) -> dict[tuple[int, int], float]:
         size = model.state_size
         return mixing.per_link(self.network._graph, self.rounds * size * (size + 1))
+
+    def _tunable(self, model: Model, cov: Array) -> NoReturn:
+        raise TypeError(
+            "optimize would remove the noise of a PrivateFilter, and its privacy with it. "
+            "privacy.tune finds the least error for the privacy that you require."
+        )
 
     def _failure_hint(self, model: Model) -> str:
         return information_failure(model)
