@@ -41,7 +41,8 @@ def verdicts(row, ours, peer):
     if row.slower:
         targets[f"at most {row.slower}x the time"] = seconds(ours) <= row.slower * seconds(peer)
     if row.errors and peer:
-        targets["no higher MSE"] = ours["answer"][0] <= (1 + row.tolerance) * peer["answer"][0]
+        most = 1 + row.tolerance
+        targets[f"at most {most:g}x the MSE"] = ours["answer"][0] <= most * peer["answer"][0]
     if row.gigabytes:
         targets[f"under {row.gigabytes} GB"] = ours["memory"] < row.gigabytes * 1e9
     if row.seconds:

@@ -6,8 +6,9 @@ from typing import NamedTuple
 class Row(NamedTuple):
     """A comparison. Its work and its peer's name identify it in the table.
 
-    The two answers must agree within `tolerance`. With `errors` they need not: each is an MSE, and
-    the table shows both. The other fields are targets, whose verdicts go to the terminal only.
+    The two answers must agree within `tolerance`. With `errors` they need not: each is an MSE, the
+    table shows both, and ours should be at most `1 + tolerance` times theirs.
+    The other fields are targets, whose verdicts go to the terminal only.
     """
 
     work: str
@@ -101,6 +102,33 @@ ROWS = [
             **targets,
         )
         for nodes, targets in {9: {}, 30: {"faster": 50}, 100: {"gigabytes": 2}}.items()
+    ),
+    Row(
+        "sampled design, 32 x 32 grid",
+        "design.designed:32",
+        "consensus, evaluated",
+        "design.consensus:32",
+        tolerance=-0.3,
+        errors=True,
+        gigabytes=2,
+        seconds=60,
+    ),
+    Row(
+        "sampled design, 7 x 7 grid",
+        "design.designed:7",
+        "the exact route",
+        "design.designed:7:exact",
+        tolerance=0.02,
+        errors=True,
+    ),
+    Row(
+        "20 sampled steps, 100 x 100 grid",
+        "design.designed:100:sampled:20",
+        "itself, 32 x 32",
+        "design.designed:32:sampled:20",
+        tolerance=0.1,
+        errors=True,
+        slower=12,
     ),
     *against(
         "1,000 Riccati equations",

@@ -1,3 +1,4 @@
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -10,7 +11,9 @@ from cases import DATA, PATH_MSE, random_model, random_weighted
 import jdkf
 
 
-@pytest.mark.parametrize(("latency", "greedy", "target"), [(0, 0.4724, 0.416), (1, 0.7528, 0.742)])
+@pytest.mark.parametrize(
+    ("latency", "greedy", "target"), [(0, 0.4724, 0.41515), (1, 0.7528, 0.74065)]
+)
 def test_the_nine_node_path(latency, greedy, target):
     model, network = jdkf.load_scenario("path").model, jdkf.Network.path(9, latency=latency)
     design = jdkf.optimize(jdkf.WeightedFilter.from_blue(model, network), model)
@@ -61,7 +64,7 @@ def test_the_worst_node_gains_what_the_mean_loses():
 
 def test_gains_without_a_limit_are_refused():
     blind = jdkf.Model(A=1, Q=1, C=[1, None], R=1, x0=0, P0=1)
-    with pytest.raises(ValueError, match=r"no limit in 300 steps at nodes \[1\]"):
+    with pytest.raises(ValueError, match=r"No filter is stable at nodes \[1\]"):
         jdkf.WeightedFilter.from_blue(blind, jdkf.Network(2, []), max_steps=300)
 
 
@@ -119,7 +122,7 @@ def test_a_version_1_design_still_opens():
 @pytest.mark.parametrize(
     ("change", "message"),
     [
-        ({"version": 2}, "Upgrade jdkf"),
+        ({"version": 3}, "Upgrade jdkf"),
         ({"format": "jdkf-scenario"}, "format"),
         ({"gains": np.array([None])}, "plain arrays"),
         ({"gains": np.full((2, 3), np.nan)}, "nan"),
@@ -143,3 +146,34 @@ def test_a_failed_save_keeps_the_old_file(tmp_path, monkeypatch):
     with pytest.raises(OSError, match="No space"):
         jdkf.save(tmp_path / "design.npz", jdkf.ConsensusFilter(jdkf.Network.path(2)))
     assert [file.read_bytes() for file in tmp_path.iterdir()] == [b"old"]
+
+
+def test_a_version_2_design_still_opens_and_alone_runs_a_node():
+    filter_, model = jdkf.load(DATA / "design_v2.npz", with_model=True)
+    assert (filter_.message_size, model.sizes, model.d.tolist()) == (1, (1, 2), [0.5, 0, -1])
+    ys, file = np.random.default_rng(0).normal(size=(4, 3)), np.load(DATA / "design_v2.npz")
+    assert file["names"].tolist() == ["north", "süd"]
+    x, rows = [file["x0"]] * 2, np.split(np.arange(3), np.cumsum(file["sizes"])[:-1])
+    for y in ys:
+        p = [file["A"] @ own + file["b"] for own in x]
+        z = [
+            own + file["gains"][:, r] @ (y[r] - file["d"][r] - file["C"][r] @ own)
+            for own, r in zip(p, rows, strict=True)
+        ]
+        x = list(z)
+        for (j, i), M, G in zip(file["links"], file["send"], file["receive"], strict=True):
+            x[i] = x[i] + G @ (M @ z[j] - M @ z[i])
+    np.testing.assert_allclose(jdkf.run(filter_, model, ys).mean[-1], x)
+
+
+@pytest.mark.parametrize("changes", [{}, {"R": [1, 2, 3, 4]}])
+def test_a_model_and_short_messages_are_saved_whole(tmp_path, changes):
+    model, path = random_model(0, **changes), tmp_path / "design.npz"
+    saved = jdkf.WeightedFilter.from_consensus(model, jdkf.Network.path(4), message_size=1), model
+    jdkf.save(path, saved[0], model=model)
+    assert eqx.tree_equal(jdkf.load(path, with_model=True), saved)
+    np.savez(path, **dict(np.load(path)) | {"send": np.ones((6, 1, 2))})
+    with pytest.raises(ValueError, match="products of receive and send"):
+        jdkf.load(path)
+    with pytest.raises(ValueError, match="holds no model"):
+        jdkf.load(DATA / "design_v1.npz", with_model=True)

@@ -63,6 +63,8 @@ OTHERS = {
         jdkf.ConsensusFilter(ring(loss=0.2)), m, 3, 20, KEY, missing=0.1
     ),
     "from_blue": lambda m: jdkf.WeightedFilter.from_blue(m, ring()),
+    "gated": lambda m: jdkf.steady_error(fixed("weighted"), m, missing=0.1).mse,
+    "from_consensus": lambda m: jdkf.WeightedFilter.from_consensus(m, ring(), message_size=1),
     "riccati": lambda m: linalg.solve_discrete_are(m.A, m.C.stacked.T, m.Q, m.R),
     "lyapunov": lambda m: linalg.solve_discrete_lyapunov(m.A, m.Q),
     "optimal": lambda m: fusion.optimal(pair(m), jnp.kron(jnp.eye(2), m.Q)),
@@ -75,6 +77,7 @@ OTHERS = {
 }
 SEARCHES = {
     "optimize": lambda m: jdkf.optimize(fixed("weighted"), m, max_steps=3).history,
+    "sampled": lambda m: jdkf.optimize(fixed("weighted"), m, max_steps=3, key=KEY).history,
     "tune": lambda m: privacy.tune(private(m), m, 0, 0.1, max_steps=3),
 }
 # Large enough to be taken in groups. They are only traced.

@@ -1,24 +1,23 @@
 """Minimising a filter's steady error by gradient."""
 
-from collections.abc import Callable
 from typing import Any
 
 import equinox as eqx
-import jax
-import jax.numpy as jnp
 import numpy as np
 import optax
-from jaxtyping import Array, Bool, Float
+from jaxtyping import Array, Bool, Float, PRNGKeyArray
 
 from jdkf import _inputs
-from jdkf._compile import compiled_briefly
+from jdkf._progress import Advance, progress_of
 from jdkf.core.base import AbstractFilter
+from jdkf.design import exact, sampled
+from jdkf.design.task import Loss, Task
+from jdkf.engine import exactness
 from jdkf.evaluation import steady
-from jdkf.evaluation.steady import SteadyError
-from jdkf.linalg.descent import descend, smooth_max
+from jdkf.linalg import small
 from jdkf.model import Model
 
-Loss = Callable[[SteadyError], Array]
+MOST_STEPS = 1_000_000
 
 
 class Design(eqx.Module):
@@ -27,7 +26,8 @@ class Design(eqx.Module):
     Attributes:
         filter: The best filter that was found.
         history: The least loss so far: at the start, and after each step. It keeps its last value
-            once the search has stopped, so `history[-1]` is the loss of `filter`.
+            once the search has stopped, so `history[-1]` is the loss of `filter`. With `key`, it
+            is measured on fresh noise after each tenth of the steps.
         converged: Whether the loss had stopped falling within `max_steps`.
     """
 
@@ -43,21 +43,31 @@ def optimize(
     loss: str | Loss = "mean",
     optimizer: optax.GradientTransformation | None = None,
     max_steps: int = 500,
-    truth: Model | None = None,
+    truth: Any = None,
+    missing: Any = None,
+    key: PRNGKeyArray | None = None,
+    progress: bool | None = None,
 ) -> Design:
-    """Tune a filter for the least steady error, at the latency of its own network.
+    """Tune a filter for the least steady error, at the latency and the loss of its own network.
 
-    It changes a `WeightedFilter`'s gains and matrix weights, or a `ConsensusFilter`'s weights. The
-    result is sparse and unbiased by construction, stable, and no worse than the start. It works
-    under `jit` and `vmap`; to differentiate a design's error, use `steady_error` on it.
+    It changes a `WeightedFilter`'s gains and matrices, a `ConsensusFilter`'s weights, or the
+    floating-point arrays of any other filter, but never a network's. The result is stable in
+    every direction, and no worse than the start. It works under `jit` and `vmap`; to differentiate
+    a design's error, use `steady_error` on it.
 
     Args:
         filter: The start, which must be stable. `WeightedFilter.from_blue` gives a good one.
         model: The model, which must be constant in time.
         loss: `"mean"` or `"worst"` over the nodes' MSE, or a function of a `SteadyError`.
-        optimizer: Any optax optimiser; L-BFGS by default. It sees the loss relative to the start's.
-        max_steps: The most steps to take.
-        truth: The model that really generates the data, if it differs.
+        optimizer: Any optax optimiser; by default L-BFGS, or Adam with `key`. It sees the loss
+            relative to the start's, and parameters of about unit scale.
+        max_steps: The most steps to take, up to a million.
+        truth: The model that really generates the data, if it differs, or a list of them. The
+            loss is then the mean of their losses.
+        missing: The probability that an entry of a measurement is missing, as for `monte_carlo`.
+        key: Use sampled gradients instead of the exact error. That is the route for a large
+            network, and for gains that depend on gaps or losses.
+        progress: Whether to show progress. By default, only on a terminal.
 
     Examples:
         >>> import jdkf
@@ -66,45 +76,59 @@ def optimize(
         >>> print(f"{jdkf.optimize(start, model).filter.gains[0][0, 0]:.2f}")
         0.50
     """
-    model, truth = steady.admit([filter], model, truth, "optimize")
+    task = read_task(filter, model, loss, optimizer, truth, missing)
+    key = None if key is None else _inputs.as_key(key, "sampling")
+    shown = False if _inputs.in_trace(task, key) else progress
+    with progress_of("Optimising", shown) as advance:
+        return solve(task, key, max_steps, advance)
+
+
+def read_task(
+    filter_: AbstractFilter, model: Model, loss: Any, optimizer: Any, truth: Any, missing: Any
+) -> Task:
+    """The checked arguments of `optimize`."""
+    truths = list(truth) if isinstance(truth, list | tuple) else [truth]
+    if not truths:
+        raise ValueError("truth is an empty list. Give at least one model, or leave it out.")
+    for each in truths:
+        model, _, conditions = steady.admit([filter_], model, each, missing, "optimize")
     if not callable(loss) and not (isinstance(loss, str) and loss in ("mean", "worst")):
         raise ValueError(f'loss must be "mean", "worst" or a function, not {loss!r}.')
     if optimizer is not None and not isinstance(optimizer, optax.GradientTransformation):
         raise TypeError("optimizer must be an optax optimiser, such as optax.adam(1e-3).")
+    cov = np.zeros((model.num_nodes, model.state_size, model.state_size), model.dtype)
+    eqx.filter_eval_shape(lambda f, m, cov: f._tunable(m, cov)[0], filter_, model, cov)
+    stacked = None
+    if any(each is not None for each in truths):
+        truths = [(each or model)._astype(model.dtype) for each in truths]
+        if len({type(each.R) for each in truths}) > 1:
+            truths = [eqx.tree_at(lambda m: m.R, each, each.dense_R) for each in truths]
+        stacked = small.stack(truths)
+    return Task(filter_, model, stacked, conditions, loss, optimizer)
+
+
+def read_max_steps(max_steps: Any) -> int:
     max_steps = _inputs.as_count(max_steps, "max_steps")
-    design = _optimize(filter, model, truth, loss, optimizer, max_steps)
+    if max_steps > MOST_STEPS:
+        raise ValueError(f"max_steps is {max_steps:,}, but the limit is {MOST_STEPS:,}.")
+    return max_steps
+
+
+def solve(task: Task, key: PRNGKeyArray | None, max_steps: int, advance: Advance) -> Design:
+    """`optimize`, by the exact route or, with a key, by the sampled one."""
+    max_steps = read_max_steps(max_steps)
+    if key is None:
+        truth = None if task.truths is None else task.model
+        cure = "Pass key= to design by sampling"
+        exactness.require_exact(task.start, task.model, truth, task.conditions, "optimize", cure)
+        design = Design(*exact.design(task, max_steps, advance))
+    else:
+        design = Design(*sampled.design(task, key, max_steps, advance))
     if not _inputs.is_traced(design) and not np.isfinite(design.history[-1]):
+        slow = f", and forgets within {sampled.MOST_MEMORY:,} steps" * (key is not None)
         raise ValueError(
-            "optimize needs a stable start with a finite loss. steady_error says which nodes "
-            "diverge, and WeightedFilter.from_blue gives a stable filter."
+            f"optimize needs a stable start: one that has a finite loss{slow}, and no growing mode "
+            "even where no noise excites it. WeightedFilter.from_blue gives one, for the network's "
+            "loss and for its own missing= too."
         )
     return design
-
-
-def _scores(loss: str | Loss, error: SteadyError) -> tuple[Array, Array]:
-    """What to descend on, and the loss itself."""
-    if loss == "worst":
-        return smooth_max(error.mse), error.mse.max()
-    value = jnp.asarray(loss(error) if callable(loss) else error.mse.mean(), error.mse.dtype)
-    if value.ndim:
-        raise ValueError(f"loss must return one number, but it returns shape {value.shape}.")
-    return value, value
-
-
-@compiled_briefly
-def _optimize(
-    start: AbstractFilter,
-    model: Model,
-    truth: Model | None,
-    loss: str | Loss,
-    optimizer: optax.GradientTransformation | None,
-    max_steps: int,
-) -> Design:
-    def objective(parameters: Any) -> tuple[Array, Array]:
-        error = steady.limit_error(start._with_parameters(parameters), model, truth)
-        smooth, value = _scores(loss, error)
-        return jnp.where(error.converged, smooth, jnp.inf), value
-
-    parameters = jax.tree.map(lambda array: array.astype(model.dtype), start._parameters())
-    best, history, converged = descend(objective, parameters, optimizer, max_steps)
-    return Design(start._with_parameters(best), history, converged)

@@ -1,26 +1,43 @@
 """A designed filter as a plain `.npz` file. `docs/formats.md` describes it."""
 
 import os
+from collections.abc import Iterable
 from typing import Any
 
+import jax.numpy as jnp
 import numpy as np
 import scipy.sparse
 
 from jdkf import _files, _inputs
+from jdkf.core import checks
 from jdkf.core.base import AbstractFilter
+from jdkf.engine import settle
 from jdkf.filters.consensus import ConsensusFilter
 from jdkf.filters.weighted import WeightedFilter
+from jdkf.filters.weighted.arrays import Arrays
+from jdkf.filters.weighted.filter import from_arrays
+from jdkf.model import Model
+from jdkf.model.blocks import NodeBlocks
 from jdkf.network import Network
 
-FORMAT, VERSION = "jdkf-design", 1
+FORMAT, VERSION = "jdkf-design", 2
+MODEL_KEYS = ("A", "Q", "x0", "P0", "b", "d")
 
 
-def save(path: str | os.PathLike[str], filter: AbstractFilter) -> None:
+def save(
+    path: str | os.PathLike[str],
+    filter: AbstractFilter,
+    *,
+    model: Model | None = None,
+    names: Iterable[Any] | None = None,
+) -> None:
     """Write a `WeightedFilter` or a `ConsensusFilter`. The file appears whole or not at all.
 
     Args:
         path: The file to write, under exactly this name.
         filter: The filter, such as the `filter` of what `optimize` returns.
+        model: A constant model to store too, so that the file alone runs a node.
+        names: A name for each node.
 
     Examples:
         >>> import jdkf, pathlib, tempfile
@@ -50,21 +67,37 @@ def save(path: str | os.PathLike[str], filter: AbstractFilter) -> None:
         own = np.eye(taken.shape[1], dtype=taken.dtype) - received
         gains = np.ascontiguousarray(np.asarray(filter._gains.stacked).T)
         arrays |= {"kind": "weighted", "gains": gains, "sizes": filter._gains.sizes}
+        if filter._send is not None:
+            arrays |= {"send": filter._send, "receive": filter._receive}
     else:
         own = 1 - received
         arrays |= {"kind": "consensus", "rounds": float(filter.rounds)}
     for name in ("link_weights", "gains"):
         _inputs.as_array(arrays.get(name, 0), f"The filter's {name}")
+    if model is not None:
+        checks.admit(filter, model)
+        settle.require_constant(model, "save")
+        arrays |= _describe(model)
+    if names is not None:
+        arrays["names"] = _inputs.as_names(names, network.num_nodes)
     _files.write_npz(path, FORMAT, VERSION, arrays | {"own_weights": own})
 
 
-def load(path: str | os.PathLike[str]) -> WeightedFilter | ConsensusFilter:
+def _describe(model: Model) -> dict[str, Any]:
+    blocks = model._rows.join(np.moveaxis(np.asarray(model._node_sensors()[1]), -1, 0))
+    arrays = {key: getattr(model, key) for key in MODEL_KEYS}
+    arrays |= {"C": model.C.stacked, "sizes": model.sizes, "R_blocks": blocks}
+    return arrays if isinstance(model.R, NodeBlocks) else arrays | {"R": model.R}
+
+
+def load(path: str | os.PathLike[str], *, with_model: bool = False) -> Any:
     """Read a filter that `save` wrote. Nothing in the file is executed.
 
     A file in float64 gives a filter in float32 unless JAX's 64-bit mode is on.
 
     Args:
         path: The file.
+        with_model: Return `(filter, model)`. The model must have been saved with the filter.
 
     Examples:
         >>> import jdkf
@@ -77,7 +110,8 @@ def load(path: str | os.PathLike[str]) -> WeightedFilter | ConsensusFilter:
         if "format" not in arrays:
             raise ValueError("It is not a filter that jdkf.save wrote.")
         _files.require_format(arrays, FORMAT, VERSION)
-        return _build(arrays)
+        filter_ = _build(arrays)
+        return (filter_, _build_model(arrays, filter_)) if with_model else filter_
     except KeyError as error:
         raise ValueError(f"{path}: The array {error} is missing.") from None
     except (ValueError, TypeError, IndexError) as error:
@@ -105,8 +139,33 @@ def _build(arrays: dict[str, np.ndarray]) -> WeightedFilter | ConsensusFilter:
         if sizes.sum() != arrays["gains"].shape[-1] or (sizes < 0).any():
             raise ValueError("sizes must add up to the number of columns of gains.")
         gains = np.split(arrays["gains"], np.cumsum(sizes)[:-1], axis=1)
-        return WeightedFilter(network, gains, dict(zip(pairs, values, strict=True)))
+        filter_ = WeightedFilter(network, gains, dict(zip(pairs, values, strict=True)))
+        return _shortened(filter_, arrays) if {"send", "receive"} & arrays.keys() else filter_
     if kind == "consensus":
         matrix = scipy.sparse.coo_array((values, tuple(np.transpose(pairs))))
         return ConsensusFilter(network, matrix, arrays["rounds"].item())
     raise ValueError(f"kind is {kind!r}, but it must be 'weighted' or 'consensus'.")
+
+
+def _shortened(whole: WeightedFilter, arrays: dict[str, np.ndarray]) -> WeightedFilter:
+    send, receive = (_inputs.as_array(arrays[name], name) for name in ("send", "receive"))
+    weights = arrays["link_weights"]
+    fits = send.ndim == 3 and receive.shape == send.swapaxes(1, 2).shape
+    if not fits or send.shape[::2] != weights.shape[:2] or not 0 < send.shape[1] <= send.shape[2]:
+        raise ValueError("send and receive must be (links, k, state) and (links, state, k).")
+    if (np.abs(receive @ send - weights) > 1e-4 * (np.abs(receive) @ np.abs(send))).any():
+        raise ValueError("link_weights must be the products of receive and send.")
+    gains = whole._gains
+    short = Arrays(gains.stacked, *(jnp.asarray(x, gains.stacked.dtype) for x in (receive, send)))
+    return from_arrays(whole.network, gains.sizes, short)
+
+
+def _build_model(arrays: dict[str, np.ndarray], filter_: AbstractFilter) -> Model:
+    if "A" not in arrays:
+        raise ValueError("It holds no model. Write it with jdkf.save(path, filter, model=model).")
+    ends = np.cumsum(arrays["sizes"])[:-1]
+    blocks = [block[:, : len(block)] for block in np.split(arrays["R_blocks"], ends)]
+    fields = {key: arrays[key] for key in MODEL_KEYS}
+    model = Model(**fields, C=np.split(arrays["C"], ends), R=arrays.get("R", blocks))
+    checks.admit(filter_, model)
+    return model
