@@ -31,6 +31,15 @@ def _parser() -> argparse.ArgumentParser:
         command.add_argument(
             "--latency", type=int, choices=(0, 1), help="instead of the scenario's"
         )
+        command.add_argument(
+            "--link-loss", type=float, metavar="P", help="each link's, instead of the scenario's"
+        )
+        command.add_argument(
+            "--missing", type=float, metavar="P", help="the chance of a gap in each measurement"
+        )
+        command.add_argument(
+            "--seed", type=int, default=0, metavar="N", help="of all sampling (default: 0)"
+        )
         command.add_argument("--segments", type=int, metavar="N", help="the length of the rod")
         command.add_argument("--json", dest="as_json", action="store_true", help="print JSON")
     compare.add_argument("--steps", type=int, metavar="N", help="instead of the scenario's")
@@ -42,7 +51,11 @@ def _parser() -> argparse.ArgumentParser:
         help="Monte Carlo runs; 0 for none (default: 10000)",
     )
     compare.add_argument(
-        "--seed", type=int, default=0, metavar="N", help="of Monte Carlo (default: 0)"
+        "--message-size",
+        type=int,
+        action="append",
+        metavar="K",
+        help="add a WDKF that sends K numbers per link; may be repeated",
     )
     compare.add_argument("--plot", metavar="FILE", help="draw the results, as .png, .pdf or .svg")
     design.add_argument("-o", "--output", required=True, metavar="FILE", help="the .npz to write")
@@ -53,7 +66,10 @@ def _parser() -> argparse.ArgumentParser:
         help="the MSE to minimise (default: mean)",
     )
     design.add_argument(
-        "--max-steps", type=int, default=500, metavar="N", help="of L-BFGS (default: 500)"
+        "--max-steps", type=int, default=500, metavar="N", help="of the search (default: 500)"
+    )
+    design.add_argument(
+        "--message-size", type=int, metavar="K", help="numbers per link (default: a whole estimate)"
     )
     return parser
 

@@ -5,7 +5,9 @@ import json
 import jax
 import matplotlib.pyplot as plt
 import numpy as np
+import oracles
 import pytest
+from cases import random_model
 
 import jdkf
 from jdkf.cli import main
@@ -85,8 +87,45 @@ def test_defaults_that_do_not_apply_are_skipped_with_the_reason():
 def test_design_writes_a_filter_with_the_error_that_it_prints(scenario_file, capsys):
     output = scenario_file.with_name("design.npz")
     assert main(["design", str(scenario_file), "-o", str(output), "--json"]) == 0
-    error = jdkf.steady_error(jdkf.load(output), jdkf.load_scenario(scenario_file).model)
-    assert error.mse.mean() == pytest.approx(json.loads(capsys.readouterr().out)["end"])
+    (filter_, model), summary = (
+        jdkf.load(output, with_model=True),
+        json.loads(capsys.readouterr().out),
+    )
+    assert oracles.steady_mse(model, filter_).mean() == pytest.approx(summary["end"])
+    assert summary["bound"]["mse"] <= summary["end"] + 1e-8 < summary["consensus"]["mse"]
+    for trial, (loss, missing) in {"20% loss": (0.2, 0), "10% gaps": (0, 0.1)}.items():
+        lossy = filter_.replace(network=filter_.network.replace(loss=loss))
+        expected = oracles.steady_mse(model, lossy, missing).mean()
+        assert summary["trials"][trial]["mse"] == pytest.approx(expected)
+
+
+@pytest.mark.slow
+def test_both_commands_design_for_loss_gaps_and_short_messages(tmp_path, capsys):
+    scenario = jdkf.Scenario(random_model(0, (1, 0, 1)), jdkf.Network.path(3), steps=60)
+    jdkf.save_scenario(source := tmp_path / "three.toml", scenario)
+    options = [str(source), "--link-loss", "0.3", "--missing", "0.2", "--message-size", "1"]
+    assert main(["design", *options, "-o", str(tmp_path / "short.npz")]) == 0
+    mse = oracles.steady_mse(scenario.model, jdkf.load(tmp_path / "short.npz"), 0.2).mean()
+    assert f"{mse:#.4g}  sends 1; exact route" in capsys.readouterr().out
+    assert main(["compare", *options, "--runs", "4000", "--json"]) == 0
+    rows = {row["name"]: row for row in json.loads(capsys.readouterr().out)["filters"]}
+    short, whole = rows["WDKF sending 1"], rows["optimised WDKF"]
+    assert (np.mean(short["exact"]["mse"]), short["bandwidth"]) == (pytest.approx(mse), 1)
+    assert abs(short["monte_carlo"]["mean_mse"] - mse) < 4 * short["monte_carlo"]["mean_stderr"]
+    assert whole["mean_mse"] < min(mse, rows["fixed-gain BLUE"]["mean_mse"])
+    assert rows["consensus"]["exact"] is None
+
+
+def test_schedules_set_the_steps_and_every_filter_is_on_the_plot_of_bandwidth():
+    model, network = random_model(0, (1, 1), 1), jdkf.Network.path(2)
+    filters = {"consensus": jdkf.ConsensusFilter(network), NAMES[1]: jdkf.LocalFilter()}
+    schedules = {"observed": [[1, 0], [0, 1], [1, 1]], "links": [[0], [1], [0]]}
+    report = jdkf.compare(model, network, filters=filters, runs=0, **schedules)
+    assert "step 3: 2 nodes, latency 0, scheduled sensors, scheduled links" in str(report)
+    expected = jdkf.exact_error(filters, model, 3, **schedules)
+    points = sorted(line.get_xydata().tolist()[0] for line in report.plot_bandwidth().axes[0].lines)
+    means = [expected[name].mse[-1].mean() for name in (NAMES[1], "consensus")]
+    np.testing.assert_allclose(points, np.c_[[0, 2], means])
 
 
 @pytest.mark.parametrize(
@@ -97,6 +136,13 @@ def test_design_writes_a_filter_with_the_error_that_it_prints(scenario_file, cap
         ("compare .", "directory"),
         ("compare --runs -1", "runs must be"),
         ("compare --steps 0", "steps must be"),
+        ("compare --steps 1000000000", "the limit is 10,000,000"),
+        ("compare rod --steps 10000000", "GB of memory"),
+        ("compare --runs 1000000000000", "the limit is 1,000,000,000"),
+        ("design -o out.npz --max-steps 1000000000", "the limit is 1,000,000"),
+        ("design -o out.npz --link-loss 20", "between 0 and 1"),
+        ("design -o out.npz --missing nan", "must be finite"),
+        ("design -o out.npz --message-size 4", "only 3 numbers"),
         ("compare --segments 5", "only to the scenario rod"),
         ("compare --plot nowhere/out.png", "does not exist"),
         ("compare --plot out.doc", "must end in"),

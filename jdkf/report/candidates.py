@@ -2,11 +2,14 @@
 
 import functools
 import threading
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
+import numpy as np
+
+from jdkf._progress import ignore
 from jdkf.core.base import AbstractFilter
-from jdkf.design.optimize import optimize
+from jdkf.design import automatic
 from jdkf.engine import errors
 from jdkf.filters.blue import BlueFilter
 from jdkf.filters.central import CentralFilter
@@ -17,37 +20,61 @@ from jdkf.filters.partitioned import PartitionedFilter
 from jdkf.filters.private import PrivateFilter
 from jdkf.filters.sharing import MeasurementSharingFilter
 from jdkf.filters.weighted import WeightedFilter
-from jdkf.model import Model
 from jdkf.network import Network
 from jdkf.scenarios.scenario import Scenario
 
 Makers = dict[str, Callable[[], AbstractFilter]]
-# A comparison skips the fixed-gain filters rather than wait longer than this for gains to settle.
-PATIENCE = 5000
 
 
-def defaults(model: Model, network: Network) -> Makers:
-    """The slowest to compile come first, so that the others fill the remaining cores."""
-    lock, reliable = threading.Lock(), network.replace(loss=None)
-    from_blue = functools.cache(
-        lambda: WeightedFilter.from_blue(model, reliable, max_steps=PATIENCE)
+def defaults(
+    scenario: Scenario, missing: Any, observed: Any, links: Any, sizes: Sequence[int]
+) -> Makers:
+    """The slowest to compile come first, so that the others fill the remaining cores.
+
+    A design is for the loss and the gaps that a schedule makes on average.
+    """
+    model, network, lock = scenario.model, scenario.network, threading.Lock()
+
+    def failing(chance: Any, schedule: Any) -> Any:
+        if schedule is None:
+            return chance
+        return 1 - np.mean(schedule, 0) * (1 if chance is None else 1 - np.asarray(chance))
+
+    typical, missing = (
+        network.replace(loss=failing(network.loss, links)),
+        failing(missing, observed),
     )
 
-    def weighted(tuned: bool) -> WeightedFilter:
+    @functools.cache
+    def greedy() -> WeightedFilter | ValueError:
+        try:
+            return WeightedFilter.from_blue(model, typical, missing=missing)
+        except ValueError as error:
+            return error
+
+    def fixed_gain() -> WeightedFilter:
         with lock:
-            start = from_blue()
-        designed: Any = optimize(start, model).filter if tuned else start
-        return WeightedFilter._from_arrays(network, designed._gains, designed._link_weights)
+            found = greedy()
+        if isinstance(found, ValueError):
+            raise found
+        return found
+
+    def optimised(size: int | None) -> WeightedFilter:
+        shared = size is None and automatic.is_dense(model)
+        start = fixed_gain() if shared else automatic.first_filter(model, typical, missing, size)
+        designed: Any = automatic.improve(start, model, None, missing, ignore)[0].filter
+        return designed.replace(network=network)
 
     return {
-        "optimised WDKF": lambda: weighted(True),
+        "optimised WDKF": lambda: optimised(None),
+        **{f"WDKF sending {size}": functools.partial(optimised, size) for size in sizes},
         "consensus": lambda: ConsensusFilter(network),
         "intersection": lambda: IntersectionFilter(network),
         "BLUE": lambda: BlueFilter(network),
         "sharing": lambda: MeasurementSharingFilter(network),
         "local": LocalFilter,
         "central": CentralFilter,
-        "fixed-gain BLUE": lambda: weighted(False),
+        "fixed-gain BLUE": lambda: fixed_gain().replace(network=network),
     }
 
 

@@ -3,6 +3,7 @@
 import dataclasses
 import html
 import math
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -38,17 +39,23 @@ class Comparison:
     runs: int
     _latency: int
     _rows: list[dict[str, Any]]
+    _setting: Sequence[str] = ()
 
     def to_dict(self) -> dict[str, Any]:
         """Plain data that is valid JSON. A figure that is unknown or infinite is `None`."""
         head = {"steps": self.steps, "runs": self.runs, "latency": self._latency}
-        return _plain(head | {"nodes": self.names, "filters": self._rows, "skipped": self.skipped})
+        return plain(head | {"nodes": self.names, "filters": self._rows, "skipped": self.skipped})
 
     def plot(self, ax: Any = None) -> Any:
         """Draw the MSE over time and at each node, on a pair of axes. Return the figure."""
         errors: dict[str, Any] = {**self.monte_carlo, **self.exact}
         mse = {name: np.asarray(errors[name].mse) for name in self.filters}
         return curves.plot_mse(mse, self.names, ax)
+
+    def plot_bandwidth(self, ax: Any = None) -> Any:
+        """Draw each filter's mean MSE against the numbers that it sends. Return the figure."""
+        points = {row["name"]: (row["bandwidth"], row["mean_mse"]) for row in self._rows}
+        return curves.plot_bandwidth(points, ax)
 
     def __repr__(self) -> str:
         table = self._table()
@@ -83,30 +90,43 @@ class Comparison:
             f"</tbody></table><p>{'<br>'.join(map(text, self._notes()))}</p></div>"
         )
 
+    def _common_latency(self) -> int | None:
+        """The latency of every filter that uses the links, if they all have the same."""
+        used = {row["latency"] for row in self._rows} - {None} or {self._latency}
+        return used.pop() if len(used) == 1 else None
+
     def _title(self) -> str:
-        runs = f", {self.runs:,} runs" if self.runs else ""
-        return f"MSE at step {self.steps}: {len(self.names)} nodes, latency {self._latency}{runs}"
+        latency = self._common_latency()
+        facts = [f"{len(self.names)} nodes", *[f"latency {latency}"] * (latency is not None)]
+        facts += [*self._setting, *[f"{self.runs:,} runs"] * bool(self.runs)]
+        return f"MSE at step {self.steps}: {', '.join(facts)}"
 
     def _table(self) -> list[list[str]]:
         def sampled(row: dict[str, Any]) -> str:
             figures = row["monte_carlo"]
             if figures is None or row["diverges"]:
                 return "-"
-            return f"{_figure(figures['mean_mse'])} +-{_figure(figures['mean_stderr'], 2)}"
+            return f"{figure(figures['mean_mse'])} +-{figure(figures['mean_stderr'], 2)}"
 
         columns = {
             "filter": lambda row: printable(row["name"]) + " *" * bool(row["worse_than_local_at"]),
-            "mean": lambda row: _figure(row["mean_mse"]),
-            "worst": lambda row: _figure(row["worst_mse"]),
+            "mean": lambda row: figure(row["mean_mse"]),
+            "worst": lambda row: figure(row["worst_mse"]),
             "at": lambda row: printable(row["worst_node"] or "sink"),
             "Monte Carlo": sampled,
-            "/bound": lambda row: _figure(row["bound_ratio"], 3),
-            "sent": lambda row: "-" if row["bandwidth"] is None else f"{row['bandwidth']:g}",
-            "NEES": lambda row: _figure(row["nees"], 3),
+            "/bound": lambda row: figure(row["bound_ratio"], 3),
+            "latency": lambda row: _count(row["latency"]),
+            "rounds": lambda row: _count(row["rounds"]),
+            "sent": lambda row: _count(row["bandwidth"]),
+            "NEES": lambda row: figure(row["nees"], 3),
             "covariance": lambda row: row["covariance"] or "-",
         }
         if not self.runs:
             del columns["Monte Carlo"]
+        if self._common_latency() is not None:
+            del columns["latency"]
+        if all(row["rounds"] in (None, 1) for row in self._rows):
+            del columns["rounds"]
         return [list(columns), *([cell(row) for cell in columns.values()] for row in self._rows)]
 
     def _notes(self) -> list[str]:
@@ -116,6 +136,8 @@ class Comparison:
         ]
         if sampled := [name for name in self.filters if name not in self.exact]:
             notes.append(f"No exact figure, so from Monte Carlo: {', '.join(sampled)}.")
+        if apart := [row["name"] for row in self._rows if row["own_network"]]:
+            notes.append(f"On a network of its own, with other links or loss: {', '.join(apart)}.")
         for row in self._rows:
             if nodes := row["worse_than_local_at"]:
                 where = ", ".join(nodes[:8]) + f" and {len(nodes) - 8} more" * (len(nodes) > 8)
@@ -129,15 +151,20 @@ def _is_text(column: str) -> bool:
     return column in ("filter", "at", "covariance")
 
 
-def _figure(value: float | None, digits: int = 4) -> str:
+def _count(value: float | None) -> str:
+    return "-" if value is None else f"{value:g}"
+
+
+def figure(value: float | None, digits: int = 4) -> str:
     if value is None or math.isinf(value):
         return "-" if value is None else "diverges"
     return f"{value:,.0f}" if 10 ** (digits - 1) <= value < 1e7 else f"{value:#.{digits}g}"
 
 
-def _plain(value: Any) -> Any:
+def plain(value: Any) -> Any:
+    """Valid JSON data, with `None` for what is infinite."""
     if isinstance(value, dict):
-        return {key: _plain(item) for key, item in value.items()}
+        return {key: plain(item) for key, item in value.items()}
     if isinstance(value, list | tuple):
-        return [_plain(item) for item in value]
+        return [plain(item) for item in value]
     return None if isinstance(value, float) and not math.isfinite(value) else value

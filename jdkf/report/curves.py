@@ -36,6 +36,28 @@ def plot_mse(mse: dict[str, np.ndarray], nodes: tuple[str, ...], ax: Any) -> Any
     return over_time.figure
 
 
+def plot_bandwidth(points: dict[str, Any], ax: Any) -> Any:
+    """`points` holds each filter's numbers per step on its busiest link, and its mean MSE."""
+    (ax,) = style.axes(ax, 1, 1, (7.5, 4.2))
+    looks, marks = style.looks(points), {}
+    drawn = {name: xy for name, xy in points.items() if None not in xy and np.isfinite(xy).all()}
+    for name, (_, mse) in points.items():
+        look = looks[name] | {"linestyle": "", "markersize": 8, "markeredgewidth": 1.5}
+        look["marker"] = look["marker"] or "+"
+        why = "diverges" if np.isinf(mse) else "sends an unknown or endless amount"
+        label = name if name in drawn else f"{name} ({why})"
+        (marks[label],) = ax.plot(*np.reshape(drawn.get(name, []), (-1, 2)).T, **look)
+    sent, mse = np.reshape(list(drawn.values()), (-1, 2)).T
+    if sent.max(initial=0) > 20:
+        ax.set_xscale("symlog", linthresh=1, linscale=0.3, base=2)
+    ticks = sorted({0, *sent.tolist()})
+    ax.set_xticks(ticks, [f"{tick:g}" for tick in ticks])
+    ax.set(xlabel="numbers per step on the busiest link", ylabel="mean MSE")
+    ax.set(title="Error against what is sent", yscale="log" if (mse > 0).all() else "linear")
+    style.legend(ax, marks, loc="upper left", bbox_to_anchor=(1, 1), frameon=False)
+    return ax.figure
+
+
 def plot_privacy(scenario: Scenario, variances: Any = None, *, ax: Any = None) -> Any:
     """Draw the privacy paper's two figures: filtering MSE, and privacy, against noise variance.
 

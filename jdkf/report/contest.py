@@ -1,0 +1,205 @@
+"""The work behind one comparison."""
+
+import math
+from collections.abc import Callable, Mapping
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from jdkf import _threads
+from jdkf._progress import Advance
+from jdkf.core import checks
+from jdkf.core.base import AbstractFilter
+from jdkf.engine import errors, reach
+from jdkf.engine.conditions import Conditions, read_links
+from jdkf.engine.planned import Planned, plan_errors, source_of
+from jdkf.evaluation.exact import ExactError, error_of, require_exact
+from jdkf.evaluation.monte_carlo import MonteCarloError, sample
+from jdkf.filters.central import CentralFilter
+from jdkf.filters.local import LocalFilter
+from jdkf.filters.sharing import MeasurementSharingFilter
+from jdkf.model import Model
+from jdkf.network import Network
+from jdkf.report import scoring
+from jdkf.report.comparison import Comparison
+from jdkf.scenarios.scenario import Scenario
+
+
+class _Entry(NamedTuple):
+    filter: AbstractFilter
+    conditions: Conditions
+    source: Any
+
+
+class Contest:
+    """One comparison. Each filter is planned once, and independent stages run side by side."""
+
+    def __init__(
+        self,
+        scenario: Scenario,
+        key: Any,
+        runs: int,
+        missing: Any,
+        observed: Any,
+        links: Any,
+        may_skip: bool,
+        advance: Advance,
+    ) -> None:
+        self.scenario, self.key, self.runs = scenario, key, runs
+        self.missing, self.observed, self.links = missing, observed, links
+        self.model, self.truth = errors.admit([], scenario.model, scenario.truth, scenario.steps)
+        self.may_skip, self.advance = may_skip, advance
+        self.skipped: dict[str, str] = {}
+        self.bounds: dict[Any, float | None] = {}
+
+    def run(self, makers: Mapping[str, Callable[[], AbstractFilter]]) -> Comparison:
+        scenario = self.scenario
+        entries = self._each(lambda name: self._prepare(makers[name]()), makers, 0.6)
+        stages = [self._sample, lambda e: self._each(lambda name: self._exact(e[name]), e, 0.1)]
+        sampled, exact = _threads.concurrently(lambda f: f(entries), stages, _threads.workers())
+        sampled = self._each(lambda n: self._finite(entries[n].filter, sampled[n]), sampled, 0)
+        entries = {name: entry for name, entry in entries.items() if name not in self.skipped}
+        if not entries:
+            raise ValueError(f"No filter applies. {next(iter(self.skipped.values()))}")
+        local, rows = self._local(entries, exact, sampled), []
+        for name, (filter_, _, source) in entries.items():
+            reported = source.reported if isinstance(source, Planned) else None
+            at_sink = (exact.get(name) or sampled[name]).mse.shape[1] < self.model.num_nodes
+            used, bound = self._usage(filter_, at_sink)
+            rows.append(
+                scoring.score(
+                    name,
+                    scenario.names,
+                    exact.get(name),
+                    sampled.get(name),
+                    runs=self.runs,
+                    reported=None if reported is None else np.asarray(reported)[-1],
+                    bound=bound,
+                    local=local,
+                    links=_messages(filter_, self.model),
+                )
+                | used
+            )
+        rows.sort(key=lambda row: row["mean_mse"])
+        order = [row["name"] for row in rows]
+        return Comparison(
+            {name: entries[name].filter for name in order},
+            {name: exact[name] for name in order if name in exact},
+            {name: sampled[name] for name in order if name in sampled},
+            {name: self.skipped[name] for name in makers if name in self.skipped},
+            scenario.names,
+            scenario.steps,
+            self.runs,
+            scenario.network.latency,
+            rows,
+            self._setting(),
+        )
+
+    def _each(self, function: Callable[[str], Any], names: Any, share: float) -> dict[str, Any]:
+        """The results that are not `None`. A default filter that is refused is skipped."""
+
+        def attempt(name: str) -> Any:
+            try:
+                return function(name)
+            except ValueError as error:
+                if not self.may_skip:
+                    raise ValueError(f"{name}: {error}") from None
+                self.skipped.setdefault(name, str(error))
+                return None
+            finally:
+                self.advance(share / len(names))
+
+        results = zip(names, _threads.concurrently(attempt, names, _threads.workers()), strict=True)
+        return {name: result for name, result in results if result is not None}
+
+    def _prepare(self, filter_: AbstractFilter) -> _Entry:
+        checks.admit(filter_, self.model)
+        steps = self.scenario.steps
+        conditions = Conditions(self.missing, self.observed, read_links(self.links, filter_, steps))
+        source = source_of(filter_, self.model, self.truth, steps, conditions)
+        return _Entry(filter_, conditions, source)
+
+    def _finite(self, filter_: AbstractFilter, result: Any) -> Any:
+        checks.require_finite(filter_, self.model, result, allow_inf=True)
+        return result
+
+    def _exact(self, entry: _Entry) -> ExactError | None:
+        filter_, conditions, source = entry
+        try:
+            require_exact(filter_, self.model, self.truth, conditions, "runs=0")
+        except ValueError:
+            if self.runs:
+                return None
+            raise
+        return self._finite(filter_, error_of(filter_, source, self.truth, self.scenario.steps))
+
+    def _sample(self, entries: dict[str, _Entry]) -> dict[str, MonteCarloError]:
+        if not self.runs or not entries:
+            return {}
+        sources = [entry.source for entry in entries.values()]
+        work = self.model, self.key, self.missing, self.scenario.steps, self.runs
+        results = sample(sources, *work, progress=lambda done: self.advance(0.3 * done))
+        return dict(zip(entries, results, strict=True))
+
+    def _local(self, entries: dict[str, _Entry], exact: Any, sampled: Any) -> np.ndarray | None:
+        """Each node's MSE without communication, if any filter reports at the nodes."""
+        results = sampled | exact
+        for name, entry in entries.items():
+            if isinstance(entry.filter, LocalFilter):
+                return scoring.last(results[name].mse)
+        if all(result.mse.shape[1] == 1 for result in results.values()):
+            return None
+        if not self.runs and self.missing is not None:
+            return None
+        entry = self._prepare(LocalFilter())
+        return scoring.last((self._exact(entry) or self._sample({"": entry})[""]).mse)
+
+    def _usage(self, filter_: AbstractFilter, at_sink: bool) -> tuple[dict[str, Any], float | None]:
+        """What a filter really took from which network, and the mean bound for that."""
+        given, own = self.scenario.network, checks.network_of(filter_)
+        used = {"latency": None, "rounds": None, "own_network": _differs(own, given)}
+        if at_sink:
+            return used, self._bound(CentralFilter())
+        try:
+            latency, rounds = reach.timing(filter_, self.model, own or given, self.scenario.steps)
+        except ValueError:
+            return used, None
+        if rounds is None:
+            return used | {"latency": latency, "rounds": math.inf}, self._bound(CentralFilter())
+        best = MeasurementSharingFilter((own or given).replace(loss=None, latency=latency), rounds)
+        silent = own is None and _messages(filter_, self.model) == {}
+        return used | ({} if silent else {"latency": latency, "rounds": rounds}), self._bound(best)
+
+    def _bound(self, best: AbstractFilter) -> float | None:
+        """The mean MSE of the best filter. Loss and random gaps would only raise it."""
+        if best not in self.bounds:
+            truth, conditions = self.truth or self.model, Conditions(observed=self.observed)
+            try:
+                checks.admit(best, truth)
+                cov = plan_errors(best, truth, None, self.scenario.steps, conditions).reported
+                self.bounds[best] = float(np.einsum("nii->n", scoring.last(cov)).mean())
+            except ValueError:
+                self.bounds[best] = None
+        return self.bounds[best]
+
+    def _setting(self) -> list[str]:
+        """The trouble that every filter was put to, in words."""
+        chances = {"loss": self.scenario.network.loss, "gaps": self.missing}
+        words = [f"{100 * np.mean(p):.3g}% {what}" for what, p in chances.items() if p is not None]
+        schedules = {"sensors": self.observed, "links": self.links}
+        return words + [f"scheduled {what}" for what, x in schedules.items() if x is not None]
+
+
+def _differs(own: Network | None, given: Network) -> bool:
+    """Whether a filter's links or their loss are not those that the comparison was given."""
+    if own is None:
+        return False
+    losses = [np.asarray(0 if each.loss is None else each.loss) for each in (own, given)]
+    return own._graph != given._graph or not np.allclose(losses[0], losses[1])
+
+
+def _messages(filter_: AbstractFilter, model: Model) -> dict[tuple[int, int], float] | None:
+    try:
+        return filter_.messages(model)
+    except NotImplementedError:
+        return None
