@@ -1,4 +1,4 @@
-"""The command line: `jdkf compare` and `jdkf design`."""
+"""The command line: `jdkf compare`, `jdkf design` and `jdkf export`."""
 
 import argparse
 import sys
@@ -13,7 +13,7 @@ from jdkf.scenarios.files import BUILT_IN
 
 def _parser() -> argparse.ArgumentParser:
     parser = argparse.ArgumentParser(
-        "jdkf", description="Compare and design distributed Kalman filters."
+        "jdkf", description="Compare, design and export distributed Kalman filters."
     )
     parser.add_argument("--version", action="version", version=_version())
     choices = parser.add_subparsers(required=True, metavar="COMMAND")
@@ -71,7 +71,26 @@ def _parser() -> argparse.ArgumentParser:
     design.add_argument(
         "--message-size", type=int, metavar="K", help="numbers per link (default: a whole estimate)"
     )
+    _add_export(choices.add_parser("export", help="write one node of a saved design as C"))
     return parser
+
+
+def _add_export(export: argparse.ArgumentParser) -> None:
+    export.set_defaults(function=commands.export)
+    export.add_argument("source", metavar="DESIGN", help="the .npz of a WeightedFilter")
+    export.add_argument("--node", required=True, metavar="I", help="its name, or its number from 0")
+    export.add_argument("-o", "--output", required=True, metavar="FILE", help="the .h to write")
+    export.add_argument(
+        "--type",
+        dest="real",
+        choices=("float", "double"),
+        default="double",
+        help="of every number (default: double)",
+    )
+    export.add_argument(
+        "--prefix", metavar="NAME", help="of every C name (default: jdkf_node and the number)"
+    )
+    export.add_argument("--scenario", help="the model and names, for a design that holds no model")
 
 
 def _version() -> str:

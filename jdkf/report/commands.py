@@ -12,6 +12,7 @@ import rich.status
 
 from jdkf import _compile, _files
 from jdkf._progress import progress_of
+from jdkf.deploy.export import find_node, header, read_design
 from jdkf.design import automatic
 from jdkf.design.optimize import read_max_steps
 from jdkf.design.storage import save
@@ -114,6 +115,25 @@ def design(
         summary = judge.summary(result, route, lambda done: advance(0.3 * done))
     summary["file"] = output
     _show(json.dumps(plain(summary), indent=2) if as_json else verdict.describe(summary))
+
+
+def export(
+    source: str, node: str, output: str, real: str, prefix: str | None, scenario: str | None
+) -> None:
+    target = _files.check_writable(output)
+    for role, path in (("design", source), ("scenario", scenario)):
+        # Unlike equal paths, this also holds where a file system ignores case.
+        if path and target.exists() and Path(path).exists() and target.samefile(path):
+            raise ValueError(f"Cannot write {output}: it is the {role}.")
+    with jax.enable_x64(True):
+        if scenario is None:
+            saved = read_design(source)
+        else:
+            given = load_scenario(scenario)
+            saved = read_design(source, given.model, given.names)
+        text = header(saved, find_node(node, saved.names), real, prefix)
+    with _files.atomic_write(output) as file:
+        file.write(text.encode())
 
 
 def _key(seed: int) -> jax.Array:

@@ -1,0 +1,1 @@
+"""One real node: in Python, or exported as C."""
