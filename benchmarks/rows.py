@@ -49,6 +49,20 @@ ROWS = [
         ("JAX by hand", "sampling.lossy_by_hand", 1),
         tolerance=SAMPLING_ERROR,
     ),
+    Row(
+        "Monte Carlo of consensus as a user's node program",
+        "programs.sampled:user",
+        "`ConsensusFilter`",
+        "programs.sampled:built-in",
+        slower=1.3,
+    ),
+    Row(
+        "consensus as a node program, 20% loss",
+        "programs.sampled:own:0.2",
+        "`ConsensusFilter`",
+        "programs.sampled:built-in:0.2",
+        slower=1.25,
+    ),
     *against(
         "private Monte Carlo, 40 rounds",
         "sampling.private",

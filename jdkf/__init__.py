@@ -2,6 +2,9 @@
 
 from jdkf import fusion, linalg, privacy, scenarios
 from jdkf.core.base import AbstractFilter, FilterState
+from jdkf.core.node import Node
+from jdkf.core.node_filter import AbstractNodeFilter
+from jdkf.deployment.live import DeployedNode, deploy
 from jdkf.design.optimize import Design, optimize
 from jdkf.design.storage import load, save
 from jdkf.estimate import Estimate
@@ -16,7 +19,10 @@ from jdkf.evaluation.steady import SteadyError, steady_error
 from jdkf.filters.blue import BlueFilter
 from jdkf.filters.central import CentralFilter
 from jdkf.filters.consensus import ConsensusFilter
+from jdkf.filters.diffusion import DiffusionFilter
+from jdkf.filters.information_weighted import InformationWeightedFilter
 from jdkf.filters.intersection import IntersectionFilter
+from jdkf.filters.kalman_consensus import KalmanConsensusFilter
 from jdkf.filters.local import LocalFilter
 from jdkf.filters.partitioned import PartitionedFilter
 from jdkf.filters.private import PrivateFilter
@@ -33,20 +39,26 @@ from jdkf.scenarios.scenario import Scenario
 
 __all__ = [
     "AbstractFilter",
+    "AbstractNodeFilter",
     "BlueFilter",
     "CentralFilter",
     "Comparison",
     "ConsensusFilter",
+    "DeployedNode",
     "Design",
+    "DiffusionFilter",
     "Estimate",
     "ExactError",
     "FilterState",
+    "InformationWeightedFilter",
     "IntersectionFilter",
+    "KalmanConsensusFilter",
     "LocalFilter",
     "MeasurementSharingFilter",
     "Model",
     "MonteCarloError",
     "Network",
+    "Node",
     "PartitionedFilter",
     "PrivateFilter",
     "Scenario",
@@ -55,6 +67,7 @@ __all__ = [
     "bandwidth",
     "compare",
     "cramer_rao_bound",
+    "deploy",
     "exact_error",
     "fusion",
     "linalg",

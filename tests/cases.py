@@ -124,7 +124,9 @@ def hard_network(seed):
     """A random network in which every node reaches every other, the rows of each, and a size."""
     rng = np.random.default_rng(seed)
     nodes, state, directed = rng.integers(3, 11), rng.integers(2, 5), seed % 3 == 1
-    tree = [(i, (i + 1) % nodes) if directed else (i, rng.integers(i + 1)) for i in range(nodes)]
+    tree = [
+        (i, (i + 1) % nodes) if directed else (i, rng.integers(max(i, 1))) for i in range(nodes)
+    ]
     edges = [*tree, *rng.integers(nodes, size=(rng.integers(nodes), 2))]
     sizes = np.zeros(nodes, int)
     while sizes.sum() < state:

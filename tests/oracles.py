@@ -203,3 +203,40 @@ def steady_mse(model, filter_, missing=0.0):
 def radius(model, filter_):
     """The spectral radius of a weighted filter while nothing fails."""
     return np.abs(np.linalg.eigvals(weighted_step(model, filter_, 1, None)[0])).max()
+
+
+def program(name, model, network, ys, links=None):
+    """The means and covariances of the programs of `programs.every`, and who sent in each step."""
+    N, out = model.num_nodes, []
+    x, P = np.tile(model.x0, (N, 1)), np.tile(model.P0, (N, 1, 1))
+
+    def times(matrices, vectors):
+        return np.einsum("iab,ib->ia", matrices, vectors)
+
+    for k, y in enumerate(ys):
+        now, heard = at(model, k), adjacency(network, None if links is None else links[k])
+        W = metropolis(network) * heard
+        W += np.diag(1 - W.sum(1))
+        p, Pp = x @ now.A.T + now.b, now.A @ P @ now.A.T + now.Q
+        u, U, sends = np.zeros_like(x), np.zeros_like(P), np.ones(N)
+        for i in range(N):
+            rows = (now.owner == i) & ~np.isnan(y)
+            weighed = now.C[rows].T @ inv(now.R[np.ix_(rows, rows)])
+            u[i], U[i] = weighed @ (y - now.d)[rows], weighed @ now.C[rows]
+        own_P = inv(inv(Pp) + U)
+        own_x = times(own_P, times(inv(Pp), p) + u)
+        if name == "triggered":
+            sends = np.linalg.norm(own_x - p, axis=1) > 0.5
+        mix = {"ICF": N * W @ W, "own": W @ W}.get(name, np.eye(N) + heard * sends)
+        priors = W @ W if name in ("ICF", "own") else np.eye(N)
+        P = inv(np.tensordot(priors, inv(Pp), 1) + np.tensordot(mix, U, 1))
+        x = times(P, priors @ times(inv(Pp), p) + mix @ u)
+        if name == "KCF":
+            pull = times(Pp, heard @ p - heard.sum(1)[:, None] * p)
+            x += 0.1 / (1 + np.linalg.norm(Pp, axis=(1, 2)))[:, None] * pull
+        if name == "diffusion":
+            x = W @ x
+        if name == "quantised":
+            x, P = own_x + (W - np.eye(N)) @ (0.3 * np.round(own_x / 0.3)), own_P
+        out.append((own_x, own_P, sends) if network.latency else (x, P, sends))
+    return tuple(map(np.array, zip(*out, strict=True)))

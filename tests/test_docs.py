@@ -26,9 +26,8 @@ def blocks(page, language):
 @pytest.mark.parametrize("page", [p for p in PAGES if blocks(p, "python")], ids=lambda p: p.stem)
 def test_a_page_runs_from_top_to_bottom(page, tmp_path):
     program = "\n".join([f"import sys; sys.path.insert(0, {str(ROOT)!r})", *blocks(page, "python")])
-    done = subprocess.run(
-        [sys.executable, "-c", program], cwd=tmp_path, capture_output=True, text=True
-    )
+    (tmp_path / "page.py").write_text(program, encoding="utf-8")
+    done = subprocess.run([sys.executable, "page.py"], cwd=tmp_path, capture_output=True, text=True)
     assert done.returncode == 0, done.stderr
 
 

@@ -45,9 +45,7 @@ def test_a_filter_that_is_not_affine_is_followed_run_by_run(shape, operation):
         jdkf.monte_carlo(Shaped(shape), model, 6, 1000, KEY), np.mean((mean - x) ** 2)
     )
     for exact in (functools.partial(jdkf.exact_error, steps=2), jdkf.steady_error):
-        with pytest.raises(
-            ValueError, match=f"Shaped puts them through the operation `{operation}`"
-        ):
+        with pytest.raises(ValueError, match=f"Shaped is not, because of `{operation}`"):
             exact(Shaped(shape), model)
 
 

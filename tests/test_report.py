@@ -33,7 +33,7 @@ def test_the_command_ranks_every_filter(scenario_file, capsys):
     assert plot.read_bytes().startswith(b"\x89PNG")
     rows = {row["name"]: row for row in json.loads(capsys.readouterr().out)["filters"]}
     means = [row["mean_mse"] for row in rows.values()]
-    assert len(rows) == 8
+    assert len(rows) == 11
     assert means == sorted(means)
     for row in rows.values():
         sampled = row["monte_carlo"]

@@ -152,10 +152,23 @@ def as_vector(value: Any, name: str) -> Any:
     return array.reshape(-1)
 
 
+def as_number(value: Any, name: str, *, positive: bool = False) -> jax.Array:
+    """One real number, as an array."""
+    array = as_array(value, name)
+    if array.size != 1:
+        raise ValueError(f"{name} must be one number, but it has shape {array.shape}.")
+    if positive and not is_traced(array) and array.item() <= 0:
+        raise ValueError(f"{name} must be positive, not {array.item():g}.")
+    return jnp.asarray(array.reshape(()), float_dtype([value]))
+
+
 def as_count(value: Any, name: str, minimum: int = 1) -> int:
     """A whole number that fixes a shape, so it cannot be traced."""
     if is_traced(value):
-        raise ValueError(f"{name} fixes a shape, so it must be a Python integer and not traced.")
+        raise ValueError(
+            f"{name} fixes a shape, so it must be a Python integer and not traced. "
+            "Mark a field of a filter with eqx.field(static=True)."
+        )
     inexact = isinstance(value, numbers.Real) and not isinstance(value, numbers.Integral)
     if inexact and float(value).is_integer():
         value = int(float(value))

@@ -1,27 +1,36 @@
 """What every driver checks before it runs a filter, and after."""
 
 import math
-from typing import TYPE_CHECKING, Any
+from collections.abc import Sequence
+from typing import Any
 
 import jax
 import numpy as np
 from jaxtyping import PRNGKeyArray
 
 from jdkf import _inputs
+from jdkf.core.halves import AbstractHalves
 from jdkf.model import Model
 from jdkf.network import Network
 
-if TYPE_CHECKING:
-    from jdkf.core.base import AbstractFilter
 
-
-def network_of(filter_: "AbstractFilter") -> Network | None:
+def network_of(filter_: AbstractHalves) -> Network | None:
     return getattr(filter_, "network", None)
 
 
-def is_lossy(filter_: "AbstractFilter") -> bool:
+def is_lossy(filter_: AbstractHalves) -> bool:
     network = network_of(filter_)
     return network is not None and network.loss is not None
+
+
+def latency_of(filter_: AbstractHalves) -> int:
+    network = network_of(filter_)
+    return 0 if network is None else network.latency
+
+
+def links_arrive_late(filter_: AbstractHalves) -> bool:
+    """Whether `plan` is to hear of a link's fate a step after the message was sent."""
+    return filter_.supports_loss and filter_.exchanges_late and bool(latency_of(filter_))
 
 
 def as_network(network: Any) -> Network:
@@ -39,6 +48,11 @@ def as_rounds(rounds: Any) -> int | float:
     return math.inf if infinite else _inputs.as_count(rounds, "rounds")
 
 
+def require_finite_rounds(rounds: float) -> None:
+    if rounds == math.inf:
+        raise ValueError("A real node cannot make infinitely many exchanges. Give rounds a number.")
+
+
 def require_model(model: Any, name: str = "model") -> None:
     if not isinstance(model, Model):
         raise TypeError(f"{name} must be a jdkf.Model, not {type(model).__name__}.")
@@ -53,19 +67,19 @@ def require_same_nodes(model: Model, network: Network) -> None:
         )
 
 
-def admit(filter_: "AbstractFilter", model: Model) -> None:
+def admit(filter_: AbstractHalves, model: Model) -> None:
     """Refuse a filter and a model that do not go together."""
     admit_all([filter_], model)
 
 
-def admit_all(filters: list["AbstractFilter"], model: Model) -> None:
+def admit_all(filters: Sequence[AbstractHalves], model: Model) -> None:
     for filter_ in filters:
         _require_match(filter_, model)
     require_model(model)
     _require_precision(model)
 
 
-def _require_match(filter_: "AbstractFilter", model: Model) -> None:
+def _require_match(filter_: AbstractHalves, model: Model) -> None:
     if isinstance(filter_, type) or not hasattr(filter_, "plan"):
         given = f"the class {filter_.__name__}" if isinstance(filter_, type) else type(filter_)
         raise TypeError(f"filter must be a filter such as jdkf.CentralFilter(), not {given}.")
@@ -77,11 +91,11 @@ def _require_match(filter_: "AbstractFilter", model: Model) -> None:
     filter_.check(model)
 
 
-def require_loss_support(filter_: "AbstractFilter") -> None:
+def require_loss_support(filter_: AbstractHalves) -> None:
     if not filter_.supports_loss:
         raise ValueError(
             f"{type(filter_).__name__} does not support lossy links. ConsensusFilter, "
-            "IntersectionFilter and WeightedFilter do; network.replace(loss=None) removes the loss."
+            "WeightedFilter and node programs do; network.replace(loss=None) removes the loss."
         )
 
 
@@ -90,7 +104,7 @@ def _require_precision(model: Model) -> None:
     if _inputs.is_traced(model.C, model.R, model.P0):
         return
     seen = np.asarray(model.C.stacked, float) ** 2 @ np.diagonal(np.asarray(model.P0))
-    noise = model._noise_variances()
+    noise = model.noise_variances()
     ratio = np.max(seen / np.where(noise > 0, noise, np.inf))
     limit = 1e-4 / float(np.finfo(model.dtype).eps) ** 2
     if ratio > limit:
@@ -105,7 +119,7 @@ def precision_cure(model: Model) -> str:
 
 
 def key_for(
-    filter_: "AbstractFilter", model: Model, key: Any, *, replayed: bool
+    filter_: AbstractHalves, model: Model, key: Any, *, replayed: bool
 ) -> PRNGKeyArray | None:
     """The caller's key if the run has anything to draw, and otherwise `None`."""
     if filter_.noise_size(model):
@@ -116,7 +130,7 @@ def key_for(
 
 
 def require_finite(
-    filter_: "AbstractFilter", model: Model, result: Any, *, allow_inf: bool = False
+    filter_: AbstractHalves, model: Model, result: Any, *, allow_inf: bool = False
 ) -> None:
     """Raise, with the likely cause, instead of returning NaN. A traced result cannot be read."""
     if _inputs.is_traced(result):
@@ -125,5 +139,5 @@ def require_finite(
         if np.isnan(leaf).any() if allow_inf else not np.isfinite(leaf).all():
             raise ValueError(
                 f"{type(filter_).__name__} has no finite result on this model. "
-                f"{filter_._failure_hint(model)}{precision_cure(model)}"
+                f"{filter_.failure_hint(model)}{precision_cure(model)}"
             )

@@ -12,7 +12,7 @@ from jdkf.model.blocks import NodeBlocks
 
 def require_room(name: str, model: Model, filters: int) -> None:
     """Refuse a batch whose measurement covariances would not fit."""
-    width = model._rows.height if isinstance(model.R, NodeBlocks) else model.measurement_size
+    width = model.rows.height if isinstance(model.R, NodeBlocks) else model.measurement_size
     shape = (filters, model.measurement_size, max(width, model.state_size))
     cure = "Use ConsensusFilter, IntersectionFilter or WeightedFilter on a network this large."
     require_fits(name, shape, model.dtype, cure)
@@ -29,8 +29,8 @@ def condition(
         return psd.compress(update.root), update.keep, kalman.measurement_gain(update.gain, sensors)
 
     # Independent nodes are decorrelated one by one, so the work is linear in their number.
-    rows = model._rows
-    sensors = kalman.decorrelate(*model._node_sensors(), rows.split(observed).swapaxes(0, 1))
+    rows = model.rows
+    sensors = kalman.decorrelate(*model.node_sensors(), rows.split(observed).swapaxes(0, 1))
     joined = sensors._replace(
         rows=rows.join(jnp.moveaxis(sensors.rows, 2, 0)),
         original=rows.join(jnp.moveaxis(sensors.original, 2, 0)),

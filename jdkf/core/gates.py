@@ -6,7 +6,8 @@ import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
-from jdkf.core.base import AbstractFilter, Covariances, Links, Observed
+from jdkf.core.base import AbstractFilter
+from jdkf.core.halves import Covariances, Links, Observed
 from jdkf.model import Model
 
 Signals = Float[Array, "size count runs"]
@@ -45,7 +46,7 @@ class AbstractGatedFilter(AbstractFilter):
     """
 
     supports_loss: ClassVar[bool] = True
-    _plans_many: ClassVar[bool] = True
+    plans_many_runs: ClassVar[bool] = True
 
     def plan(
         self, model: Model, memory: None, observed: Observed, links: Links

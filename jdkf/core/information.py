@@ -1,6 +1,7 @@
 """Filters that average the information pairs `(P^-1 x, P^-1)` of neighbours."""
 
 import abc
+from collections.abc import Callable
 from typing import Any, ClassVar, NamedTuple
 
 import equinox as eqx
@@ -10,7 +11,10 @@ from jaxtyping import Array, Bool
 
 from jdkf import _inputs
 from jdkf.core import mixing, nodewise
+from jdkf.core.node import Node, Pair
 from jdkf.core.nodewise import AbstractNodewiseFilter, Means, NodeObserved, Roots
+from jdkf.core.program import AbstractProgram
+from jdkf.estimate import Estimate, unchecked_estimate
 from jdkf.linalg import kalman, psd, small
 from jdkf.linalg.small import Matrices
 from jdkf.model import Model
@@ -51,6 +55,35 @@ class Information(NamedTuple):
         return root, small.matmul(root, small.transpose(factor))
 
 
+@small.batched_last
+def _information(cov: Matrices) -> Information:
+    return Information.of(psd.root(cov))
+
+
+@small.batched_last
+def _inverted(averaged: Matrices, *own: Array) -> tuple[Matrices, Matrices]:
+    root, gain = Information(*own).invert(averaged)
+    return small.gram(root), gain
+
+
+def local_pair(
+    node: Node, estimate: Estimate, y: Array, scale: Any = 1
+) -> tuple[Pair, Callable[[Pair], Estimate]]:
+    """One node's `(P^-1 x, P^-1)` after its own update, and the way back from such a pair."""
+    prior = node.predict(estimate)
+    vector, matrix = node.information(prior, y)
+    mine = node.absorb(prior, (scale * vector, scale * matrix))
+    assert mine.cov is not None
+    own, mean = _information(mine.cov[..., None]), mine.mean[:, None]
+
+    def restore(pair: Pair) -> Estimate:
+        cov, gain = _inverted(pair[1][..., None], *own)
+        found = small.matvec(gain, pair[0][:, None]) + small.matvec(own.certain, mean)
+        return unchecked_estimate(found[:, 0], cov[..., 0])
+
+    return (small.matvec(own.matrix, mean)[:, 0], own.matrix[..., 0]), restore
+
+
 def finite_information_update(
     model: Model, root: Roots, observed: NodeObserved, *, noise_scale: float = 1.0
 ) -> tuple[kalman.Update, kalman.Sensors]:
@@ -64,7 +97,7 @@ def finite_information_update(
 def information_failure(model: Model) -> str:
     """Why averaging information matrices broke down on a concrete model."""
     if not _inputs.is_traced(model):
-        blocks = np.moveaxis(np.asarray(model._at(0)._node_sensors()[1]), -1, 0)
+        blocks = np.moveaxis(np.asarray(model.at(0).node_sensors()[1]), -1, 0)
         singular = np.flatnonzero(np.linalg.matrix_rank(blocks, hermitian=True) < model.sizes)
         if singular.size:
             return (
@@ -80,23 +113,23 @@ def information_failure(model: Model) -> str:
     )
 
 
-class AbstractInformationFilter(AbstractNodewiseFilter):
+class AbstractInformationFilter(AbstractProgram, AbstractNodewiseFilter):
     """Leaves to a subclass only the choice of weights."""
 
     network: eqx.AbstractVar[Network]
     rounds: eqx.AbstractVar[int | float]
 
     supports_loss: ClassVar[bool] = True
-    _plans_many: ClassVar[bool] = True
+    plans_many_runs: ClassVar[bool] = True
 
     @abc.abstractmethod
-    def _choose_weights(
+    def choose_weights(
         self, root: Roots, information: Information, links: Array | None
     ) -> tuple[Any, Matrices]:
         """The weights of all rounds, and the information matrices after them."""
 
     @abc.abstractmethod
-    def _average(self, weights: Any, values: mixing.NodeValues) -> mixing.NodeValues:
+    def play_rounds(self, weights: Any, values: mixing.NodeValues) -> mixing.NodeValues:
         """Play all rounds with these weights."""
 
     def init_plan(self, model: Model) -> Roots:
@@ -104,26 +137,26 @@ class AbstractInformationFilter(AbstractNodewiseFilter):
 
     def messages(self, model: Model) -> dict[tuple[int, int], float]:
         size = model.state_size
-        return mixing.per_link(self.network._graph, self.rounds * size * (size + 1))
+        return mixing.per_link(self.network.graph, self.rounds * size * (size + 1))
 
-    def _failure_hint(self, model: Model) -> str:
+    def failure_hint(self, model: Model) -> str:
         return information_failure(model)
 
-    def _plan_local(self, model: Model, memory: Roots, observed: NodeObserved) -> tuple[Any, Array]:
+    def plan_local(self, model: Model, memory: Roots, observed: NodeObserved) -> tuple[Any, Array]:
         update, sensors = finite_information_update(model, memory, observed)
         return update.root, kalman.measurement_gain(update.gain, sensors)
 
-    def _plan_exchange(self, model: Model, memory: Roots, links: Array | None) -> tuple[Any, Any]:
+    def plan_exchange(self, model: Model, memory: Roots, links: Array | None) -> tuple[Any, Any]:
         information = Information.of(memory)
-        weights, averaged = self._choose_weights(memory, information, links)
+        weights, averaged = self.choose_weights(memory, information, links)
         root, gain = information.invert(averaged)
         return root, (information.matrix, information.certain, weights, gain)
 
-    def _apply_exchange(self, gains: Any, means: Means) -> Means:
+    def apply_exchange(self, gains: Any, means: Means) -> Means:
         matrix, certain, weights, gain = gains
-        averaged = self._average(weights, small.matvec(matrix, means))
+        averaged = self.play_rounds(weights, small.matvec(matrix, means))
         return small.matvec(gain, averaged) + small.matvec(certain, means)
 
-    def _report(self, memory: Roots) -> tuple[Roots, Roots]:
+    def close_step(self, memory: Roots) -> tuple[Roots, Roots]:
         root = psd.compress(memory) if self.network.latency else memory
         return root, root

@@ -6,7 +6,9 @@ from typing import Any, ClassVar
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
-from jdkf.core.base import AbstractFilter, Covariances, Links, Observed, Reports, latency_of
+from jdkf.core.base import AbstractFilter
+from jdkf.core.checks import latency_of
+from jdkf.core.halves import Covariances, Links, Observed, Reports
 from jdkf.linalg import kalman, psd, small
 from jdkf.model import Model
 
@@ -26,22 +28,22 @@ class AbstractNodewiseFilter(AbstractFilter):
     """
 
     unbiased: ClassVar[bool | None] = True
-    _is_builtin: ClassVar[bool] = True
+    is_vouched_for: ClassVar[bool] = True
 
     @abc.abstractmethod
-    def _plan_local(self, model: Model, memory: Any, observed: NodeObserved) -> tuple[Any, Array]:
+    def plan_local(self, model: Model, memory: Any, observed: NodeObserved) -> tuple[Any, Array]:
         """The memory after the local update, and each node's gain `K_i`."""
 
     @abc.abstractmethod
-    def _plan_exchange(self, model: Model, memory: Any, links: Array | None) -> tuple[Any, Any]:
-        """The memory after the exchange, and the gains that `_apply_exchange` needs."""
+    def plan_exchange(self, model: Model, memory: Any, links: Array | None) -> tuple[Any, Any]:
+        """The memory after the exchange, and the gains that `apply_exchange` needs."""
 
     @abc.abstractmethod
-    def _apply_exchange(self, gains: Any, means: Means) -> Means:
+    def apply_exchange(self, gains: Any, means: Means) -> Means:
         """The means after the exchange."""
 
     @abc.abstractmethod
-    def _report(self, memory: Any) -> tuple[Any, Roots | None]:
+    def close_step(self, memory: Any) -> tuple[Any, Roots | None]:
         """The memory to carry to the next step, and a root of each node's covariance."""
 
     def plan(
@@ -51,12 +53,12 @@ class AbstractNodewiseFilter(AbstractFilter):
         if links is not None:
             links = links.reshape(len(links), mask.shape[-1])
         if latency_of(self):
-            memory, exchange = self._plan_exchange(model, memory, links)
-            memory, local = self._plan_local(model, memory, mask)
+            memory, exchange = self.plan_exchange(model, memory, links)
+            memory, local = self.plan_local(model, memory, mask)
         else:
-            memory, local = self._plan_local(model, memory, mask)
-            memory, exchange = self._plan_exchange(model, memory, links)
-        memory, root = self._report(memory)
+            memory, local = self.plan_local(model, memory, mask)
+            memory, exchange = self.plan_exchange(model, memory, links)
+        memory, root = self.close_step(memory)
         if root is None:
             return memory, (local, exchange), None
         cov = jnp.moveaxis(small.gram(root), 2, 0)
@@ -68,16 +70,16 @@ class AbstractNodewiseFilter(AbstractFilter):
         local, exchange = gains
         means = means.swapaxes(0, 1)
         if latency_of(self):
-            means = apply_local(model, local, self._apply_exchange(exchange, means), b, y)
+            means = apply_local(model, local, self.apply_exchange(exchange, means), b, y)
         else:
-            means = self._apply_exchange(exchange, apply_local(model, local, means, b, y))
+            means = self.apply_exchange(exchange, apply_local(model, local, means, b, y))
         means = means.swapaxes(0, 1)
         return means, means
 
 
 def split_rows(model: Model, joined: Array) -> Array:
     """`(meas, runs)` to `(rows, nodes, runs)`, padded with zeros."""
-    return model._rows.split(joined).swapaxes(0, 1)
+    return model.rows.split(joined).swapaxes(0, 1)
 
 
 def prior_roots(model: Model) -> Roots:
@@ -89,14 +91,14 @@ def local_update(
     model: Model, predicted: Roots, observed: NodeObserved, *, noise_scale: float = 1.0
 ) -> tuple[kalman.Update, kalman.Sensors]:
     """Each node's Kalman update with its own `C_i` and `R_ii`."""
-    C, R = model._node_sensors()
+    C, R = model.node_sensors()
     sensors = kalman.decorrelate(C, R * noise_scale, observed)
     return kalman.update(predicted, sensors), sensors
 
 
 def innovate(model: Model, means: Means, b: Array, y: Array) -> tuple[Means, Array]:
     """`p_i = A x_i + b`, and `y_i - C_i p_i` as `(rows, nodes, runs)`."""
-    C = jnp.moveaxis(model._rows.split(model.C.stacked), 0, -1)
+    C = jnp.moveaxis(model.rows.split(model.C.stacked), 0, -1)
     predicted = small.rowwise(model.A, means) + b[:, None]
     return predicted, split_rows(model, y) - small.rowwise(C, predicted)
 

@@ -1,6 +1,6 @@
 """Reading measurements and patterns of delivered messages."""
 
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -8,16 +8,14 @@ import numpy as np
 
 from jdkf import _inputs
 from jdkf.core import checks
+from jdkf.core.halves import AbstractHalves
 from jdkf.model import Model
 from jdkf.network import Network
-
-if TYPE_CHECKING:
-    from jdkf.core.base import AbstractFilter
 
 
 def as_record(ys: Any, model: Model) -> tuple[Any, Model]:
     """`ys` as `(steps, meas)` or `(runs, steps, meas)`, and the model in their common dtype."""
-    model = model._astype(_inputs.float_dtype([model.A, ys]))
+    model = model.astype(_inputs.float_dtype([model.A, ys]))
     meas = model.measurement_size
     if _is_per_node(ys, model):
         ys = _join_records(ys, model)
@@ -33,7 +31,7 @@ def as_record(ys: Any, model: Model) -> tuple[Any, Model]:
         )
     if array.size == 0:
         raise ValueError(f"ys is empty: it has shape {array.shape}.")
-    model._require_steps(array.shape[-2])
+    model.require_steps(array.shape[-2])
     return _cast(array, "ys", model), model
 
 
@@ -60,7 +58,7 @@ def as_measurement(y: Any, model: Model) -> Any:
 
 def _cast(array: Any, name: str, model: Model) -> Any:
     if not _inputs.is_traced(model.R) and array.dtype.itemsize > model.dtype.itemsize:
-        _inputs.warn_if_rounded(array, name, model._noise_variances().min(0) ** 0.5, model.dtype)
+        _inputs.warn_if_rounded(array, name, model.noise_variances().min(0) ** 0.5, model.dtype)
     if isinstance(array, np.ndarray) and _inputs.in_trace():
         # Inside a caller's jit, a record that is a constant can still be searched for gaps.
         with jax.ensure_compile_time_eval():
@@ -112,14 +110,14 @@ def as_pattern(value: Any, name: str) -> Any:
     return array.astype(bool)
 
 
-def on_arrival(links: Any, network: Network) -> Any:
+def on_arrival(links: Any, filter_: AbstractHalves) -> Any:
     """Shift `(..., steps, links)` from the step that sends a message to the one that takes it."""
-    if not network.latency:
+    if not checks.links_arrive_late(filter_):
         return links
     return jnp.concatenate([jnp.ones_like(links[..., :1, :]), links[..., :-1, :]], axis=-2)
 
 
-def as_links(links: Any, filter_: "AbstractFilter", leading: tuple[int, ...]) -> Any:
+def as_links(links: Any, filter_: AbstractHalves, leading: tuple[int, ...]) -> Any:
     """A pattern of deliveries with a last axis of directed links, or `None`.
 
     `leading` is the shape of the record without its last axis. Runs may share one pattern.
@@ -132,7 +130,7 @@ def as_links(links: Any, filter_: "AbstractFilter", leading: tuple[int, ...]) ->
 
 def as_deliveries(links: Any, network: Network, leading: tuple[int, ...]) -> Any:
     """`as_links`, for a pattern that is given, on this network."""
-    graph, array = network._graph, as_pattern(links, "links")
+    graph, array = network.graph, as_pattern(links, "links")
     for front in (leading, leading[-1:]):
         if array.shape == (*front, len(graph.links)):
             return jnp.asarray(array)

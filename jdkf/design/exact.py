@@ -96,7 +96,7 @@ def _loss(task: Task, found: Assessment) -> Array:
 
 @compiled_briefly
 def _begin(task: Task, first: Assessment, loss: Array, max_steps: int) -> Outcome:
-    point = task.start._tunable(task.model, first.error.cov)[0]
+    point = task.start.free_parameters(task.model, first.error.cov)[0]
     search = descent.begin(point, task.optimizer, max_steps)
     return Outcome(search, point, loss, jnp.isinf(loss))
 
@@ -105,7 +105,7 @@ def _begin(task: Task, first: Assessment, loss: Array, max_steps: int) -> Outcom
 def _resume(
     task: Task, first: Assessment, leak: Array, search: Search
 ) -> tuple[Search, AbstractFilter]:
-    build = task.start._tunable(task.model, first.error.cov)[1]
+    build = task.start.free_parameters(task.model, first.error.cov)[1]
     rounding = jnp.where(leak > 0, 0, jnp.sqrt(ROUNDING * jnp.abs(first.variances)))
     conditions = Conditions(task.conditions.missing, rounding=rounding)
 

@@ -97,10 +97,10 @@ def read_task(
     if optimizer is not None and not isinstance(optimizer, optax.GradientTransformation):
         raise TypeError("optimizer must be an optax optimiser, such as optax.adam(1e-3).")
     cov = np.zeros((model.num_nodes, model.state_size, model.state_size), model.dtype)
-    eqx.filter_eval_shape(lambda f, m, cov: f._tunable(m, cov)[0], filter_, model, cov)
+    eqx.filter_eval_shape(lambda f, m, cov: f.free_parameters(m, cov)[0], filter_, model, cov)
     stacked = None
     if any(each is not None for each in truths):
-        truths = [(each or model)._astype(model.dtype) for each in truths]
+        truths = [(each or model).astype(model.dtype) for each in truths]
         if len({type(each.R) for each in truths}) > 1:
             truths = [eqx.tree_at(lambda m: m.R, each, each.dense_R) for each in truths]
         stacked = small.stack(truths)

@@ -170,7 +170,7 @@ def _optimizer(task: Task, max_steps: int) -> optax.GradientTransformation:
 
 @compiled
 def _begin(task: Task, cov: Array, trial: Trial, max_steps: int) -> Progress:
-    point = task.start._tunable(task.model, cov)[0]
+    point = task.start.free_parameters(task.model, cov)[0]
     state, history = _optimizer(task, max_steps).init(point), jnp.full(max_steps + 1, trial.loss)
     step, caution = jnp.zeros((), jnp.int32), jnp.ones_like(trial.loss)
     return Progress(step, point, state, caution, trial, (point, trial), history)
@@ -180,7 +180,7 @@ def _begin(task: Task, cov: Array, trial: Trial, max_steps: int) -> Progress:
 def _descend(
     task: Task, cov: Array, key: PRNGKeyArray, progress: Progress, length: int
 ) -> tuple[Progress, AbstractFilter]:
-    build, max_steps = task.start._tunable(task.model, cov)[1], len(progress.history) - 1
+    build, max_steps = task.start.free_parameters(task.model, cov)[1], len(progress.history) - 1
     optimizer, first = _optimizer(task, max_steps), jnp.abs(progress.history[0])
     steps = SHARE * progress.trial.memory.astype(jnp.float32)
     steps = jnp.clip(steps.astype(jnp.int32), SHORTEST, LONGEST)

@@ -52,7 +52,7 @@ class Task(NamedTuple):
 @compiled
 def build_filter(task: Task, cov: Array, point: Any) -> AbstractFilter:
     """The filter at a point of the search. `cov` is the start's error, which sets the units."""
-    return task.start._tunable(task.model, cov)[1](point)
+    return task.start.free_parameters(task.model, cov)[1](point)
 
 
 def in_stages(

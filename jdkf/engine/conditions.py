@@ -80,7 +80,7 @@ def read_observed(observed: Any, model: Model, steps: int) -> Array | None:
     if array.shape == (steps, meas) or (array.ndim == 1 and meas == 1):
         return jnp.asarray(array.reshape(steps, meas))
     if array.shape == (steps, nodes):
-        return jnp.asarray(array[:, model._rows.owner])
+        return jnp.asarray(array[:, model.rows.owner])
     raise ValueError(
         f"observed has shape {np.shape(observed)}. Give {(steps, meas)} with an entry per row of "
         f"C, or {(steps, nodes)} with one per node."
@@ -91,7 +91,7 @@ def read_links(links: Any, filter_: AbstractFilter, steps: int) -> Array | None:
     if links is None or (network := checks.network_of(filter_)) is None:
         return None
     checks.require_loss_support(filter_)
-    return records.on_arrival(read_sent(links, network, steps), network)
+    return records.on_arrival(read_sent(links, network, steps), filter_)
 
 
 def read_sent(links: Any, network: Network, steps: int) -> Bool[Array, "steps links"]:

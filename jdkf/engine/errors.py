@@ -17,6 +17,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
+from jdkf import _inputs
+from jdkf._compile import compiled
 from jdkf.core import checks
 from jdkf.core.base import AbstractFilter
 from jdkf.engine import linearity, noise
@@ -51,11 +53,13 @@ class ErrorSystem(eqx.Module):
         model: Model,
         truth: Model | None,
         conditions: Conditions | None = None,
+        unbiased: bool | None = None,
     ) -> "ErrorSystem":
+        """`unbiased` is what `known_unbiased` found, if it was asked."""
         conditions = conditions or Conditions()
         nonlinear = linearity.nonlinearity(filter_, model)
         # Only an affine filter gives the same errors in a moving frame.
-        unbiased = False if nonlinear else filter_.unbiased
+        unbiased = False if nonlinear else filter_.unbiased if unbiased is None else unbiased
         tracks_state = truth is not None or unbiased is not True
         frame = _is_unbiased(filter_, model, conditions) if unbiased is None else unbiased
         truth = model if truth is None else truth
@@ -76,7 +80,7 @@ class ErrorSystem(eqx.Module):
     def start(self, normals: Float[Array, "state columns"]) -> Any:
         """The carry before the first step."""
         deviation = psd.root(self.truth.P0) @ normals
-        first, true_mean = self.model._at(0), self.truth.x0[:, None]
+        first, true_mean = self.model.at(0), self.truth.x0[:, None]
         if not self.tracks_state:
             return self.filter.init_means(first, -deviation), None
         x0 = (first.x0[:, None] - self.frame * true_mean) - self.frame * deviation
@@ -85,13 +89,13 @@ class ErrorSystem(eqx.Module):
     def plan(self, memory: Any, step: Array | int) -> tuple[Any, Any, Array | None]:
         """Plan a step in which only what the schedule says is missing or lost."""
         scheduled = self.conditions.at(self.model, step)
-        return self.filter.plan(self.model._at(step), memory, *scheduled)
+        return self.filter.plan(self.model.at(step), memory, *scheduled)
 
     def advance(
         self, step: Array | int, gains: Any, carry: Any, normals: Array, observed: Any = True
     ) -> tuple[Any, Errors]:
         """The next carry, and each node's estimate less the true state."""
-        now, true = self.model._at(step), self.truth._at(step)
+        now, true = self.model.at(step), self.truth.at(step)
         means, x = carry
         drawn, injected = jnp.split(normals, [noise.size(now)])
         if self.conditions.rounding is not None:
@@ -118,8 +122,18 @@ class ErrorSystem(eqx.Module):
         return (means, x), errors - (1 - self.frame) * x if self.tracks_state else errors
 
 
+def known_unbiased(filter_: AbstractFilter, model: Model, conditions: Conditions) -> bool | None:
+    """Whether the filter is unbiased, if that can be known now. It then needs no true state."""
+    if filter_.unbiased is not None or _inputs.in_trace(filter_, model, conditions):
+        return filter_.unbiased
+    return bool(_is_unbiased(filter_, model, conditions))
+
+
+@compiled
 def _is_unbiased(filter_: AbstractFilter, model: Model, conditions: Conditions) -> Array:
     """Whether the filter follows an arbitrary path when `b` and `y` describe it without noise."""
+    if linearity.nonlinearity(filter_, model):
+        return jnp.zeros((), bool)
     steps, size, network = model.steps or 32, model.state_size, checks.network_of(filter_)
     keys = jax.random.split(jax.random.key(0), 3)
     path = jax.random.normal(keys[0], (steps + 1, size, 1), model.dtype)
@@ -131,13 +145,13 @@ def _is_unbiased(filter_: AbstractFilter, model: Model, conditions: Conditions) 
         links = jax.random.bernoulli(keys[2], 0.6, (steps, len(network.links)))
 
     def advance(carry: tuple[Any, Any], step: Array) -> tuple[tuple[Any, Any], Array]:
-        now, x, delivered = model._at(step), path[step + 1], None if links is None else links[step]
+        now, x, delivered = model.at(step), path[step + 1], None if links is None else links[step]
         memory, gains, _ = filter_.plan(now, carry[0], observed[step], delivered)
         b, y = x - now.A @ path[step], jnp.where(observed[step][:, None], now.C.stacked @ x, 0)
         means, reports = filter_.apply(now, gains, carry[1], b, y, silence)
         return (memory, means), jnp.abs(reports - x[None]).max()
 
-    first = model._at(0)
+    first = model.at(0)
     start = (filter_.init_plan(first), filter_.init_means(first, path[0]))
     misses = jax.lax.scan(advance, start, jnp.arange(steps))[1]
     return misses.max() <= float(jnp.finfo(model.dtype).eps) ** (2 / 3)
@@ -171,7 +185,7 @@ def unwrap(filters: Any) -> tuple[list[AbstractFilter], Callable[[list[Any]], An
 def admit(filters: list[AbstractFilter], model: Model, truth: Model | None, steps: int) -> Any:
     """Check an evaluator's arguments, and return the model and the truth in one dtype."""
     checks.admit_all(filters, model)
-    model._require_steps(steps)
+    model.require_steps(steps)
     if truth is None:
         return model, None
     checks.require_model(truth, "truth")
@@ -183,6 +197,6 @@ def admit(filters: list[AbstractFilter], model: Model, truth: Model | None, step
     for node, (true, believed) in enumerate(zip(truth.sizes, model.sizes, strict=True)):
         if true != believed:
             raise ValueError(f"truth has {true} rows at node {node}, but the model has {believed}.")
-    truth._require_steps(steps, "truth")
+    truth.require_steps(steps, "truth")
     dtype = np.promote_types(model.dtype, truth.dtype)
-    return model._astype(dtype), truth._astype(dtype)
+    return model.astype(dtype), truth.astype(dtype)

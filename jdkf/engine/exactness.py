@@ -55,7 +55,7 @@ def _require_workable(
     if system.nonlinear:
         raise ValueError(
             f"{purpose} needs a filter that is affine in the data, but {type(filter_).__name__} "
-            f"puts them through the operation `{system.nonlinear}`. {cure}."
+            f"is not, because of `{system.nonlinear}`. {cure}."
         )
     height = affine.height(system.carry_like())
     if conditions.is_random(filter_):

@@ -15,7 +15,7 @@ Roots = tuple[Array, Array]
 def roots(model: Model) -> Roots:
     """Roots of `Q` and `R` at one step. Blocks stay blocks, as `(rows, rows, nodes)`."""
     blocks = isinstance(model.R, NodeBlocks)
-    return psd.root(model.Q), psd.root(model._node_sensors()[1] if blocks else model.dense_R)
+    return psd.root(model.Q), psd.root(model.node_sensors()[1] if blocks else model.dense_R)
 
 
 def size(model: Model) -> int:
@@ -33,7 +33,7 @@ def colour(
         q, r = jnp.split(jax.scipy.linalg.block_diag(*factors) @ normals, [model.state_size])
         return q, r
     q, r = jnp.split(normals, [model.state_size])
-    rows = model._rows
+    rows = model.rows
     return process @ q, rows.join(
         small.matvec(sensors, rows.split(r).swapaxes(0, 1)).swapaxes(0, 1)
     )
@@ -45,7 +45,7 @@ class Source(eqx.Module):
     _roots: Roots | None
 
     def __init__(self, model: Model) -> None:
-        self._roots = None if {"Q", "R"} & model._varying().keys() else roots(model._at(0))
+        self._roots = None if {"Q", "R"} & model.varying().keys() else roots(model.at(0))
 
     def roots_at(self, model: Model, step: Array | int) -> Roots:
-        return self._roots or roots(model._at(step))
+        return self._roots or roots(model.at(step))

@@ -7,7 +7,8 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, PRNGKeyArray
 
 from jdkf._compile import compiled
-from jdkf.core.base import AbstractFilter, injected_noise
+from jdkf.core.base import AbstractFilter
+from jdkf.core.draws import injected_noise
 from jdkf.engine import footprint, linearity, settle
 from jdkf.engine.per_run import PerRun
 from jdkf.linalg import affine, recursion
@@ -34,7 +35,7 @@ class Record(NamedTuple):
     covariances: bool
 
     def start(self) -> tuple[Any, Any]:
-        first, x0 = self.model._at(0), self.model.x0[:, None]
+        first, x0 = self.model.at(0), self.model.x0[:, None]
         x0 = jnp.broadcast_to(x0, (len(x0), len(self.ys)))
         return self.filter.init_plan(first), self.filter.init_means(first, x0)
 
@@ -48,17 +49,17 @@ class Record(NamedTuple):
         """Plan a step for the pattern of the first run."""
         links = None if self.links is None else self.links[0, step]
         observed = self.observed(self.ys[0, step])
-        memory, gains, cov = self.filter.plan(self.model._at(step), memory, observed, links)
+        memory, gains, cov = self.filter.plan(self.model.at(step), memory, observed, links)
         return memory, gains, cov if self.covariances else None
 
     def apply(self, gains: Any, means: Any, step: Array, y: Array) -> tuple[Any, Array]:
-        now, runs = self.model._at(step), y.shape[-1]
+        now, runs = self.model.at(step), y.shape[-1]
         b = jnp.broadcast_to(now.b[:, None], (now.state_size, runs))
         noise = injected_noise(self.key, step, (self.filter.noise_size(now), runs), now.dtype)
         return self.filter.apply(now, gains, means, b, y, noise)
 
     def measurement(self, step: Array) -> Float[Array, "meas runs"]:
-        return self.centre(self.ys[:, step], self.model._at(step).d).T
+        return self.centre(self.ys[:, step], self.model.at(step).d).T
 
     def advance(self, carry: tuple[Any, Any], step: Array) -> tuple[tuple[Any, Any], Result]:
         memory, gains, cov = self.plan(carry[0], step)
@@ -92,9 +93,10 @@ def _separate(record: Record) -> Result:
 
     def advance(carry: tuple[Any, Any], inputs: Any) -> tuple[tuple[Any, Any], Result]:
         step, y, links = inputs
-        now = record.model._at(step)
+        now = record.model.at(step)
         memory, gains, cov = record.filter.plan(now, carry[0], record.observed(y), links)
         means, reports = record.apply(gains, carry[1], step, record.centre(y, now.d[:, None]))
+        cov = record.filter.per_run_results(now, memory, means)[0] if cov is None else cov
         return (memory, means), (reports, cov if record.covariances else None)
 
     patterns = jax.tree.map(lambda array: jnp.moveaxis(array, 0, -1), (record.ys, record.links))
@@ -140,7 +142,7 @@ def _folded(record: Record, most: int) -> Result:
 
     def plan(memory: Any, step: Array) -> tuple[Any, Any]:
         memory, gains, cov = record.plan(memory, step)
-        return memory, ((gains, step), cov, record.model._at(step).d)
+        return memory, ((gains, step), cov, record.model.at(step).d)
 
     def fold(block: tuple[Any, Array]) -> tuple[Array, Array]:
         def play(means: Any, ys: Array) -> Any:

@@ -6,7 +6,8 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool
 
-from jdkf.core.base import AbstractFilter, Covariances, Links, Observed, Reports
+from jdkf.core.base import AbstractFilter
+from jdkf.core.halves import Covariances, Links, Observed, Reports
 from jdkf.model import Model
 
 
@@ -18,7 +19,7 @@ class PerRun(AbstractFilter):
 
     def init_plan(self, model: Model) -> Any:
         def spread(leaf: Array) -> Array:
-            shape = leaf.shape[:-1] if self.inner._plans_many else leaf.shape
+            shape = leaf.shape[:-1] if self.inner.plans_many_runs else leaf.shape
             return jnp.broadcast_to(leaf.reshape(*shape, 1), (*shape, self.runs))
 
         return jax.tree.map(lambda leaf: spread(jnp.asarray(leaf)), self.inner.init_plan(model))
@@ -35,13 +36,13 @@ class PerRun(AbstractFilter):
         def plan(*arguments: Any) -> Any:
             return self.inner.plan(model, *arguments)
 
-        many = plan if self.inner._plans_many else jax.vmap(plan, in_axes=-1, out_axes=-1)
+        many = plan if self.inner.plans_many_runs else jax.vmap(plan, in_axes=-1, out_axes=-1)
         return many(memory, self._spread(observed), None if links is None else self._spread(links))
 
     def apply(
         self, model: Model, gains: Any, means: Any, b: Array, y: Array, noise: Array
     ) -> tuple[Any, Reports]:
-        if self.inner._plans_many:
+        if self.inner.plans_many_runs:
             return self.inner.apply(model, gains, means, b, y, noise)
 
         def one(gains: Any, columns: Any) -> Any:
@@ -49,6 +50,9 @@ class PerRun(AbstractFilter):
             return jax.tree.map(lambda x: x[..., 0], result)
 
         return jax.vmap(one, in_axes=-1, out_axes=-1)(gains, (means, b, y, noise))
+
+    def per_run_results(self, model: Model, memory: Any, means: Any) -> tuple[Any, Any]:
+        return self.inner.per_run_results(model, memory, means)
 
     def _spread(self, mask: Bool[Array, "rows *runs"]) -> Bool[Array, "rows runs"]:
         return jnp.broadcast_to(mask if mask.ndim == 2 else mask[:, None], (len(mask), self.runs))

@@ -18,7 +18,7 @@ from jdkf._compile import DENSE_LIMIT_BYTES, compiled, compiled_briefly
 from jdkf.core.base import AbstractFilter
 from jdkf.engine import footprint
 from jdkf.engine.conditions import Conditions
-from jdkf.engine.errors import Errors, ErrorSystem
+from jdkf.engine.errors import Errors, ErrorSystem, known_unbiased
 from jdkf.engine.passes import FOLD_MEANS
 from jdkf.linalg import affine
 from jdkf.model import Model
@@ -146,8 +146,9 @@ def plan_errors(
     truth: Model | None,
     steps: int,
     conditions: Conditions | None = None,
+    unbiased: bool | None = None,
 ) -> Planned:
-    system = ErrorSystem.of(filter_, model, truth, conditions)
+    system = ErrorSystem.of(filter_, model, truth, conditions, unbiased)
     height = affine.height(system.carry_like())
     stored = steps * height * (height + system.noise_size) * model.dtype.itemsize
     folds = not system.nonlinear and height <= FOLD_MEANS and stored <= DENSE_LIMIT_BYTES
@@ -156,7 +157,7 @@ def plan_errors(
         memory, gains, cov = system.plan(memory, step)
         return memory, (fold_step(system, step, gains) if folds else gains, cov)
 
-    gains, cov = jax.lax.scan(plan, filter_.init_plan(model._at(0)), jnp.arange(steps))[1]
+    gains, cov = jax.lax.scan(plan, filter_.init_plan(model.at(0)), jnp.arange(steps))[1]
     require_steps_fit(model, steps, footprint.size((gains, cov)))
     common = (gains, cov, steps, model.state_size, system.noise_size, model.dtype)
     return Folded(*common, fold_start(system)) if folds else Sparse(*common, system)
@@ -168,7 +169,8 @@ _unplanned = compiled(ErrorSystem.of)
 def source_of(
     filter_: AbstractFilter, model: Model, truth: Model | None, steps: int, conditions: Conditions
 ) -> Planned | ErrorSystem:
-    """One plan for all runs, unless gaps or lost messages give each run gains of its own."""
-    if conditions.is_random(filter_):
-        return _unplanned(filter_, model, truth, conditions)
-    return plan_errors(filter_, model, truth, steps, conditions)
+    """One plan for all runs, unless gaps, lost messages or the data give each its own gains."""
+    unbiased = known_unbiased(filter_, model, conditions)
+    if conditions.is_random(filter_) or filter_.keeps_runs_apart(model):
+        return _unplanned(filter_, model, truth, conditions, unbiased)
+    return plan_errors(filter_, model, truth, steps, conditions, unbiased)

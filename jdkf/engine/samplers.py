@@ -11,13 +11,15 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, PRNGKeyArray
 
-from jdkf.core.base import AbstractFilter, draw_links, injected_noise
+from jdkf.core.base import AbstractFilter
+from jdkf.core.draws import draw_links, injected_noise
 from jdkf.engine.errors import Errors, ErrorSystem
 from jdkf.engine.per_run import PerRun
 from jdkf.engine.planned import Folded, Planned, at
 from jdkf.linalg import psd, small
 
-Reduced = tuple[Float[Array, "nodes state"], Float[Array, "rows"]]
+# The sums of the errors and of their squares, and perhaps of the numbers sent.
+Reduced = tuple[Array, ...]
 
 
 class Draw(NamedTuple):
@@ -50,10 +52,12 @@ class Sums(NamedTuple):
     fourth: Array
     overall: Array
     nees: Array | None
+    sent: Array | None
 
 
 def _finish(array: Array) -> Array:
-    return small.store(small.saturate(array))
+    floating = jnp.issubdtype(array.dtype, jnp.floating)
+    return small.store(small.saturate(array)) if floating else array
 
 
 def _reduce(errors: Errors, whitener: Array | None, kept: Array) -> Reduced:
@@ -68,11 +72,11 @@ def _reduce(errors: Errors, whitener: Array | None, kept: Array) -> Reduced:
     return errors @ kept, jnp.concatenate(rows) @ kept
 
 
-def _name(error: Array, squares: Array) -> Sums:
+def _name(error: Array, squares: Array, sent: Array | None = None) -> Sums:
     """The results of `_reduce` at every step, by name."""
     nodes = error.shape[1]
     square, fourth, overall, nees = jnp.split(squares, [nodes, 2 * nodes, 2 * nodes + 1], axis=1)
-    return Sums(error, square, fourth, overall[:, 0], nees if nees.size else None)
+    return Sums(error, square, fourth, overall[:, 0], nees if nees.size else None, sent)
 
 
 def _whitener(cov: Float[Array, "nodes state state *batch"]) -> Array:
@@ -143,17 +147,19 @@ class OwnGains(eqx.Module):
         return cls(system.filter, dataclasses.replace(system, filter=PerRun(system.filter, runs)))
 
     def start(self, normals: Array) -> Any:
-        return self.system.filter.init_plan(self.system.model._at(0)), self.system.start(normals)
+        return self.system.filter.init_plan(self.system.model.at(0)), self.system.start(normals)
 
     def advance(self, carry: Any, draw: Draw) -> tuple[Any, Reduced]:
         memory, cov, moved = self.move(carry, draw)
         means, errors = jax.tree.map(_finish, moved)
-        whitener = None if cov is None else _whitener(cov)
-        return (memory, means), _reduce(errors, whitener, draw.kept)
+        own, sent = self.filter.per_run_results(self.system.model.at(draw.step), memory, means[0])
+        cov = own if cov is None else cov
+        sums = _reduce(errors, None if cov is None else _whitener(cov), draw.kept)
+        return (memory, means), sums if sent is None else (*sums, sent @ draw.kept)
 
     def move(self, carry: Any, draw: Draw) -> tuple[Any, Array | None, tuple[Any, Errors]]:
         """The next memory, the reported covariances, and the next means with their errors."""
-        system, now = self.system, self.system.model._at(draw.step)
+        system, now = self.system, self.system.model.at(draw.step)
         scheduled = jax.tree.map(lambda x: x[:, None], system.conditions.at(now, draw.step))
         drawn = draw.observed, draw_links(self.filter, draw.key, draw.step, len(draw.kept))
         observed, links = map(_both, scheduled, drawn)

@@ -34,7 +34,7 @@ def require_constant(model: Model, purpose: str, name: str = "model") -> None:
     if model.steps is not None:
         raise ValueError(
             f"{purpose} needs a {name} that is constant in time, but "
-            f"{', '.join(model._varying())} has a time axis."
+            f"{', '.join(model.varying())} has a time axis."
         )
 
 

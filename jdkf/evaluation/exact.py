@@ -11,7 +11,7 @@ from jdkf.core.base import AbstractFilter
 from jdkf.engine import errors, exactness, propagate
 from jdkf.engine.conditions import Conditions, read_conditions
 from jdkf.engine.errors import ErrorSystem
-from jdkf.engine.planned import Planned, source_of
+from jdkf.engine.planned import Planned, plan_errors, source_of
 from jdkf.model import Model
 
 
@@ -80,7 +80,7 @@ def exact_error(
 
 
 def _reports_truly(filter_: AbstractFilter, truth: Model | None) -> bool:
-    return filter_._reports_truly and truth is None
+    return filter_.reports_true_cov and truth is None
 
 
 def require_exact(
@@ -96,7 +96,9 @@ def error_of(
 ) -> ExactError:
     """The exact error, from what `source_of` made of the filter."""
     if isinstance(source, ErrorSystem):
-        return ExactError(*propagate.propagate_gated(source, steps))
+        if source.conditions.is_random(filter_):
+            return ExactError(*propagate.propagate_gated(source, steps))
+        source = plan_errors(filter_, source.model, truth, steps, source.conditions)
     if source.reported is not None and _reports_truly(filter_, truth):
         return ExactError(*propagate.as_reported(source.reported))
     return ExactError(*propagate.propagate(source))

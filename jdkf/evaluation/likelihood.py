@@ -8,7 +8,8 @@ from jaxtyping import Array, Float
 
 from jdkf._compile import compiled
 from jdkf.core import checks, records
-from jdkf.core.base import AbstractFilter, Covariances, Links, Observed, Reports
+from jdkf.core.base import AbstractFilter
+from jdkf.core.halves import Covariances, Links, Observed, Reports
 from jdkf.evaluation.run import classify_gaps, filter_records
 from jdkf.filters.central import CentralFilter
 from jdkf.linalg import kalman, psd, small
@@ -45,8 +46,8 @@ def log_likelihood(model: Model, ys: Any, *, has_gaps: bool = True) -> Float[Arr
 class Innovations(AbstractFilter):
     """The central filter, reporting its whitened innovations and then their log-normaliser."""
 
-    _is_builtin: ClassVar[bool] = True
-    _plans_many: ClassVar[bool] = True
+    is_vouched_for: ClassVar[bool] = True
+    plans_many_runs: ClassVar[bool] = True
 
     def init_plan(self, model: Model) -> Array:
         return psd.root(model.P0)[..., None]

@@ -34,6 +34,8 @@ class MonteCarloError(eqx.Module):
             of coordinates, and an overconfident one gives more.
         bias: The mean of the estimate less the state.
         mean_stderr: The standard error of the mean of `mse` over the nodes.
+        sent: The mean count of numbers that each node puts on each of its links, if the filter
+            sends only sometimes. Otherwise it is `None`, and `bandwidth` tells.
     """
 
     mse: Float[Array, "steps nodes"]
@@ -41,6 +43,7 @@ class MonteCarloError(eqx.Module):
     nees: Float[Array, "steps nodes"] | None
     bias: Float[Array, "steps nodes state"]
     mean_stderr: Float[Array, "steps"]
+    sent: Float[Array, "steps nodes"] | None = None
 
 
 def monte_carlo(
@@ -138,11 +141,11 @@ def summarise(sums: list[samplers.Sums], runs: int) -> list[MonteCarloError]:
         return small.safe_sqrt(variance / (runs - 1))
 
     results = []
-    for bias, mse, fourth, overall, nees in jax.tree.map(lambda total: total / runs, sums):
+    for bias, mse, fourth, overall, nees, sent in jax.tree.map(lambda total: total / runs, sums):
         lost = errors.diverged(mse)
         of_mean = errors.infinite_where(lost.any(1), stderr(mse.mean(1), overall))
         mse, of_node, nees, bias = errors.infinite_where(
             lost, (mse, stderr(mse, fourth), nees, bias)
         )
-        results.append(MonteCarloError(mse, of_node, nees, bias, of_mean))
+        results.append(MonteCarloError(mse, of_node, nees, bias, of_mean, sent))
     return results

@@ -9,7 +9,8 @@ from jaxtyping import Array, PRNGKeyArray
 from jdkf import _inputs, _threads
 from jdkf._compile import compiled
 from jdkf.core import checks, records
-from jdkf.core.base import AbstractFilter, draw_links
+from jdkf.core.base import AbstractFilter
+from jdkf.core.draws import draw_links
 from jdkf.engine import passes
 from jdkf.estimate import Estimate, unchecked_estimate
 from jdkf.model import Model
@@ -99,11 +100,14 @@ def filter_records(
         drawn = jax.vmap(lambda step: draw_links(filter_, key, step, runs))(jnp.arange(steps))
         links = jnp.moveaxis(jnp.asarray(drawn), -1, 0)
     if links is not None:
-        network = checks.as_network(checks.network_of(filter_))
-        links = records.on_arrival(links if links.ndim == 3 else links[None], network)
+        links = records.on_arrival(links if links.ndim == 3 else links[None], filter_)
     record = passes.Record(filter_, model, batch, links, key, gaps != "none", covariances)
 
-    if gaps == "separate" or (links is not None and len(links) > 1):
+    if (
+        gaps == "separate"
+        or filter_.keeps_runs_apart(model)
+        or (links is not None and len(links) > 1)
+    ):
         result = passes.separate(record)
     elif gaps == "unknown" and runs > 1:
         shared, separate = (lambda: passes.shared(record)), (lambda: passes.separate(record))

@@ -33,7 +33,7 @@ def simulate(
     """
     checks.require_model(model)
     steps = _inputs.as_steps(steps)
-    model._require_steps(steps)
+    model.require_steps(steps)
     states, ys = _simulate(model, steps, _inputs.as_key(key, "simulate"))
     if not _inputs.is_traced(ys) and not jnp.isfinite(ys).all():
         raise ValueError(
@@ -49,7 +49,7 @@ def _simulate(model: Model, steps: int, key: PRNGKeyArray) -> tuple[Array, Array
 
     def advance(x: Array, inputs: tuple[Array, Array]) -> tuple[Array, tuple[Array, Array]]:
         step, normals = inputs
-        now = model._at(step)
+        now = model.at(step)
         q, r = noise.colour(now, source.roots_at(model, step), normals)
         x = now.A @ x + now.b + q[:, 0]
         return x, (x, now.C.stacked @ x + now.d + r[:, 0])

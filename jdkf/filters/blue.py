@@ -44,7 +44,7 @@ class BlueFilter(AbstractNodewiseFilter):
     def check(self, model: Model) -> None:
         rows = model.num_nodes * model.state_size
         shape = (
-            rows * max(int(self.network._graph.degrees.max()), 1),
+            rows * max(int(self.network.graph.degrees.max()), 1),
             rows + model.measurement_size,
         )
         cure = "Use ConsensusFilter or IntersectionFilter on a network this large."
@@ -55,10 +55,16 @@ class BlueFilter(AbstractNodewiseFilter):
         root = jnp.pad(psd.root(model.P0), ((0, 0), (0, (nodes - 1) * size)))
         return jnp.broadcast_to(root, (nodes, *root.shape))
 
-    def messages(self, model: Model) -> dict[tuple[int, int], float]:
-        return mixing.per_link(self.network._graph, model.state_size)
+    def why_not_deployable(self) -> str:
+        return (
+            "its gains depend on the joint covariance and the gaps of all nodes. Deploy its "
+            "limit, WeightedFilter.from_blue"
+        )
 
-    def _plan_local(self, model: Model, memory: Joint, observed: NodeObserved) -> tuple[Any, Array]:
+    def messages(self, model: Model) -> dict[tuple[int, int], float]:
+        return mixing.per_link(self.network.graph, model.state_size)
+
+    def plan_local(self, model: Model, memory: Joint, observed: NodeObserved) -> tuple[Any, Array]:
         process = psd.root(model.Q)
         process = jnp.broadcast_to(process, (len(memory), *process.shape))
         predicted = jnp.concatenate([small.saturate(model.A @ memory), process], axis=-1)
@@ -66,12 +72,12 @@ class BlueFilter(AbstractNodewiseFilter):
         update, sensors = nodewise.local_update(model, own, observed)
         gain = kalman.measurement_gain(update.gain, sensors)
         keep, K = (jnp.moveaxis(matrices[..., 0], -1, 0) for matrices in (update.keep, gain))
-        sensor_noise = model._rows.split(psd.root(model.dense_R))
+        sensor_noise = model.rows.split(psd.root(model.dense_R))
         joint = jnp.concatenate([keep @ predicted, K @ sensor_noise], axis=-1)
         return psd.compress(joint.reshape(-1, joint.shape[-1])).reshape(memory.shape), gain
 
-    def _plan_exchange(self, model: Model, memory: Joint, links: Array | None) -> tuple[Any, Any]:
-        graph = self.network._graph
+    def plan_exchange(self, model: Model, memory: Joint, links: Array | None) -> tuple[Any, Any]:
+        graph = self.network.graph
         nodes, size, sources = memory.shape
         neighbours = graph.incoming[1].T
         rows = neighbours.shape[1] * size
@@ -83,11 +89,11 @@ class BlueFilter(AbstractNodewiseFilter):
         per_link = per_link[graph.receivers, :, graph.slots]
         return memory + weights @ contrasts, jnp.moveaxis(per_link, 0, -1)[..., None]
 
-    def _apply_exchange(self, gains: Any, means: Means) -> Means:
+    def apply_exchange(self, gains: Any, means: Means) -> Means:
         """`z_i + sum_j W_ij (z_j - z_i)`, in which the weights sum to `I` whatever they are."""
-        graph = self.network._graph
+        graph = self.network.graph
         differences = mixing.take(means, graph.senders) - mixing.take(means, graph.receivers)
         return means + mixing.collect(graph, small.matvec(gains, differences))
 
-    def _report(self, memory: Joint) -> tuple[Joint, Roots]:
+    def close_step(self, memory: Joint) -> tuple[Joint, Roots]:
         return memory, jnp.moveaxis(memory, 0, -1)[..., None]

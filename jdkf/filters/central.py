@@ -5,7 +5,8 @@ from typing import Any, ClassVar, final
 from jaxtyping import Array
 
 from jdkf.core import conditioning
-from jdkf.core.base import AbstractFilter, Covariances, Links, Observed, Reports
+from jdkf.core.base import AbstractFilter
+from jdkf.core.halves import Covariances, Links, Observed, Reports
 from jdkf.linalg import psd, small
 from jdkf.model import Model
 
@@ -24,8 +25,8 @@ class CentralFilter(AbstractFilter):
     """
 
     unbiased: ClassVar[bool | None] = True
-    _is_builtin: ClassVar[bool] = True
-    _plans_many: ClassVar[bool] = True
+    is_vouched_for: ClassVar[bool] = True
+    plans_many_runs: ClassVar[bool] = True
 
     def init_plan(self, model: Model) -> Array:
         return psd.root(model.P0)[..., None]
@@ -46,6 +47,9 @@ class CentralFilter(AbstractFilter):
         predicted = model.A @ means[0] + b
         means = (predicted + small.times(gains, y - model.C.stacked @ predicted))[None]
         return means, means
+
+    def why_not_deployable(self) -> str:
+        return "it needs every measurement at one sink. There, use its own init and step"
 
     def messages(self, model: Model) -> dict[tuple[int, int], float]:
         return {(node, model.num_nodes): size for node, size in enumerate(model.sizes)}

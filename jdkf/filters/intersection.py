@@ -9,8 +9,11 @@ import jax.numpy as jnp
 from jaxtyping import Array
 
 from jdkf.core import checks, mixing
-from jdkf.core.information import AbstractInformationFilter, Information
+from jdkf.core.information import AbstractInformationFilter, Information, local_pair
+from jdkf.core.node import Node
 from jdkf.core.nodewise import Roots
+from jdkf.core.radio import blend
+from jdkf.estimate import Estimate
 from jdkf.linalg import small
 from jdkf.linalg.iterate import iterate
 from jdkf.linalg.small import Matrices
@@ -46,8 +49,34 @@ class IntersectionFilter(AbstractInformationFilter):
         self.network = checks.as_network(network)
         self.rounds = checks.as_rounds(rounds)
 
+    def init_state(self, node: Node, prior: Estimate) -> Any:
+        """With the estimate goes each neighbour's `1 / trace` when last heard, in each round."""
+        rounds = 0 if self.rounds == math.inf else int(self.rounds)
+        return prior, jnp.zeros((rounds, len(node.radio.links)), prior.mean.dtype)
+
+    def report(self, node: Node, state: Any) -> Estimate:
+        return state[0]
+
+    def advance(self, node: Node, state: Any, y: Array) -> Any:
+        """A real node cannot know what a lost message weighs, so it goes by the last one."""
+        checks.require_finite_rounds(self.rounds)
+        (pair, restore), heard = local_pair(node, state[0], y), []
+        linked = node.radio.links < len(self.network.links)
+
+        def confidence(pair: Any) -> Array:
+            trace = jnp.trace(jnp.asarray(restore(pair).cov))
+            return 1 / jnp.where(trace == 0, 1, trace)
+
+        for last in state[1]:
+            (theirs, arrived), own = node.exchange(pair), confidence(pair)
+            heard.append(jnp.where(arrived, jax.vmap(confidence)(theirs), last))
+            offered = jnp.where(linked, jnp.where(heard[-1] > 0, heard[-1], own), 0)
+            taken = jnp.where(arrived, offered, 0) / (own + offered.sum())
+            pair = blend(taken, pair, theirs)
+        return restore(pair), jnp.stack(heard)
+
     def _round(self, root: Roots, links: Array | None) -> mixing.Weights:
-        graph = self.network._graph
+        graph = self.network.graph
         trace = small.total(small.total(root**2))
         # A trace of zero is zero at every node, and then any weights will do.
         confidence = 1 / jnp.where(trace == 0, 1, trace)
@@ -59,10 +88,10 @@ class IntersectionFilter(AbstractInformationFilter):
         lost = mixing.collect(graph, jnp.where(links, 0, taken))
         return mixing.Weights(confidence * scale + lost, jnp.where(links, taken, 0))
 
-    def _choose_weights(
+    def choose_weights(
         self, root: Roots, information: Information, links: Array | None
     ) -> tuple[Any, Matrices]:
-        graph = self.network._graph
+        graph = self.network.graph
 
         def play(carry: tuple[mixing.Weights, Matrices], _: None) -> tuple[Any, mixing.Weights]:
             weights, matrix = carry
@@ -90,8 +119,8 @@ class IntersectionFilter(AbstractInformationFilter):
         total /= total.sum(1, keepdims=True)
         return total, mixing.multiply(total, information.matrix)
 
-    def _average(self, weights: Any, values: mixing.NodeValues) -> mixing.NodeValues:
-        graph = self.network._graph
+    def play_rounds(self, weights: Any, values: mixing.NodeValues) -> mixing.NodeValues:
+        graph = self.network.graph
         if self.rounds == 1:
             return mixing.mix(graph, weights, values)
         if self.rounds < math.inf:

@@ -12,7 +12,8 @@ from jaxtyping import Array
 from jdkf._compile import require_fits
 from jdkf._inputs import as_index
 from jdkf.core import checks, conditioning, mixing
-from jdkf.core.base import AbstractFilter, Covariances, Links, Observed, Reports
+from jdkf.core.base import AbstractFilter
+from jdkf.core.halves import Covariances, Links, Observed, Reports
 from jdkf.linalg import psd, small
 from jdkf.model import Model
 from jdkf.network import Network
@@ -93,8 +94,8 @@ class MeasurementSharingFilter(AbstractFilter):
     rounds: int | float = eqx.field(static=True)
 
     unbiased: ClassVar[bool | None] = True
-    _is_builtin: ClassVar[bool] = True
-    _reports_truly: ClassVar[bool] = True
+    is_vouched_for: ClassVar[bool] = True
+    reports_true_cov: ClassVar[bool] = True
 
     def __init__(self, network: Network, rounds: float = 1) -> None:
         self.network = checks.as_network(network)
@@ -102,7 +103,7 @@ class MeasurementSharingFilter(AbstractFilter):
 
     @property
     def _pipeline(self) -> Pipeline:
-        return pipeline(self.network._graph, self.rounds, self.network.latency)
+        return pipeline(self.network.graph, self.rounds, self.network.latency)
 
     def check(self, model: Model) -> None:
         name = type(self).__name__
@@ -120,7 +121,7 @@ class MeasurementSharingFilter(AbstractFilter):
         self, model: Model, memory: Array, observed: Observed, links: Links
     ) -> tuple[Any, Any, Covariances]:
         parents, sources, reports = self._pipeline
-        taken = observed[:, None] & sources[model._rows.owner]
+        taken = observed[:, None] & sources[model.rows.owner]
         root, keep, gain = conditioning.condition(model, memory[..., parents], taken)
         carried = jnp.moveaxis(small.matmul(keep, model.A), -1, 0)
         fresh = jnp.moveaxis(small.beside(keep, gain), -1, 0)
@@ -137,9 +138,15 @@ class MeasurementSharingFilter(AbstractFilter):
         in_order = (reports == np.arange(len(reports))).all()
         return means, means[: len(reports)] if in_order else means[reports]
 
+    def why_not_deployable(self) -> str:
+        return (
+            "a node needs other nodes' measurements and sensor models, from across the network."
+            " An optimised WeightedFilter comes near it"
+        )
+
     def messages(self, model: Model) -> dict[tuple[int, int], float]:
         """A node forwards the newest measurement of each source, but not to where it came from."""
-        graph = self.network._graph
+        graph = self.network.graph
         at_sender, at_receiver = graph.hops[:, graph.senders], graph.hops[:, graph.receivers]
         two_way = graph.hops[graph.receivers, graph.senders] == 1
         sent = np.isfinite(at_sender) & ~(two_way & (at_receiver + 1 == at_sender))

@@ -14,6 +14,8 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
+from jdkf._compile import full_precision
+
 UNROLL = 6
 # Over at least this many matrices, unrolling pays for its compilation up to a larger size.
 MANY, UNROLL_MANY = 128, 24
@@ -193,6 +195,34 @@ def sweep(
     for index in reversed(range(length)) if reverse else range(length):
         carry, outputs[index] = step(jax.tree.map(store, carry), index)
     return carry, stack(outputs)
+
+
+def batched_last(kernel: Callable[..., Any]) -> Callable[..., Any]:
+    """A kernel on arrays whose batch is their last axis, which `vmap` extends there.
+
+    Left to itself `vmap` puts its axis first, and the products are then too short to vectorise.
+    """
+
+    @jax.custom_batching.custom_vmap
+    def mapped(*arrays: Array) -> Any:
+        return kernel(*arrays)
+
+    @mapped.def_vmap
+    def _(size: int, batched: list[bool], *arrays: Array) -> tuple[Any, Any]:
+        whole = (
+            x if has else jnp.broadcast_to(x, (size, *x.shape))
+            for x, has in zip(arrays, batched, strict=True)
+        )
+        results = outer(*(jnp.moveaxis(x, 0, -1).reshape(*x.shape[1:-1], -1) for x in whole))
+        apart = jax.tree.map(
+            lambda x: jnp.moveaxis(x.reshape(*x.shape[:-1], -1, size), -1, 0), results
+        )
+        return apart, jax.tree.map(lambda _: True, results)
+
+    # A custom `vmap` has no reverse mode, so derivatives take the kernel as it is.
+    outer = jax.custom_jvp(mapped)
+    outer.defjvp(full_precision(lambda primals, tangents: jax.jvp(kernel, primals, tangents)))
+    return outer
 
 
 def stack(trees: list[Any]) -> Any:

@@ -30,7 +30,12 @@ def nonlinear_operation(function: Callable[[Any, Any], Any], fixed: Any, data: A
     The arguments may be shapes.
     """
     kinds = [CONSTANT] * len(jax.tree.leaves(fixed)) + [AFFINE] * len(jax.tree.leaves(data))
-    worst = _worst(_walk(jax.make_jaxpr(function)(fixed, data), kinds))
+    return culprit(walk(jax.make_jaxpr(function)(fixed, data), kinds))
+
+
+def culprit(kinds: Kinds) -> str | None:
+    """The operation behind the first kind that is not affine."""
+    worst = _worst(kinds)
     return None if worst in (CONSTANT, AFFINE) else worst
 
 
@@ -38,8 +43,10 @@ def _worst(kinds: Sequence[str]) -> str:
     return max(kinds, key=lambda kind: (kind != CONSTANT) + (kind not in ("", AFFINE)), default="")
 
 
-def _walk(closed: Any, inputs: Kinds) -> Kinds:
+def walk(closed: Any, inputs: Kinds | None = None) -> Kinds:
+    """The kinds of a traced program's results. By default, all its arguments are data."""
     jaxpr = getattr(closed, "jaxpr", closed)
+    inputs = [AFFINE] * len(jaxpr.invars) if inputs is None else inputs
     known = dict(zip(jaxpr.invars, inputs, strict=True))
 
     def read(variables: Sequence[Any]) -> Kinds:
@@ -59,20 +66,22 @@ def _through_call(equation: Any, kinds: Kinds) -> Kinds | None:
     """The kinds of the results of an operation that holds programs of its own."""
     name, params = equation.primitive.name, equation.params
     if name == "cond":
-        results = zip(*(_walk(branch, kinds[1:]) for branch in params["branches"]), strict=True)
+        results = zip(*(walk(branch, kinds[1:]) for branch in params["branches"]), strict=True)
         return [_worst([kinds[0], *each]) for each in results]
     if name == "scan":
         return _through_scan(equation, kinds)
     if name == "while":
         tests, first = params["cond_nconsts"], params["cond_nconsts"] + params["body_nconsts"]
-        carried = _settle(params["body_jaxpr"], kinds[tests:], first - tests, len(kinds) - first)
-        (test,) = _walk(params["cond_jaxpr"], kinds[:tests] + carried)
+        carried = through_loop(
+            params["body_jaxpr"], kinds[tests:], first - tests, len(kinds) - first
+        )
+        (test,) = walk(params["cond_jaxpr"], kinds[:tests] + carried)
         return [_worst([test, kind]) for kind in carried]
     inner = params.get("jaxpr", params.get("call_jaxpr"))
     if isinstance(inner, core.Jaxpr | core.ClosedJaxpr):
         jaxpr = getattr(inner, "jaxpr", inner)
         if (len(jaxpr.invars), len(jaxpr.outvars)) == (len(kinds), len(equation.outvars)):
-            return _walk(inner, kinds)
+            return walk(inner, kinds)
     return None
 
 
@@ -84,13 +93,13 @@ def _through_scan(equation: Any, kinds: Kinds) -> Kinds:
         sum(a.aval.shape == b.aval.shape for a, b in zip(outer, inner, strict=True))
         for outer, inner in ((equation.invars, jaxpr.invars), (equation.outvars, jaxpr.outvars))
     )
-    return _settle(body, kinds, whole - carried, carried)
+    return through_loop(body, kinds, whole - carried, carried)
 
 
-def _settle(body: Any, kinds: Kinds, first: int, count: int) -> Kinds:
+def through_loop(body: Any, kinds: Kinds, first: int, count: int) -> Kinds:
     """The results of a loop whose carry is the `count` operands from `first` on."""
     while True:
-        results, carry = _walk(body, kinds), kinds[first : first + count]
+        results, carry = walk(body, kinds), kinds[first : first + count]
         joined = [_worst(pair) for pair in zip(carry, results, strict=False)]
         if joined == carry:
             return joined + results[count:]

@@ -80,7 +80,7 @@ class Model(eqx.Module):
         parse.common_steps(self._time_axes())
         _inputs.warn_if_rounded(x0, "x0", abs(P0.diagonal()) ** 0.5, dtype)
         if not _inputs.is_traced(self.R):
-            _inputs.warn_if_rounded(d, "d", self._noise_variances().min(0) ** 0.5, dtype)
+            _inputs.warn_if_rounded(d, "d", self.noise_variances().min(0) ** 0.5, dtype)
 
     @property
     def sizes(self) -> tuple[int, ...]:
@@ -117,7 +117,7 @@ class Model(eqx.Module):
         """`R` as one matrix, in whichever form it was given."""
         if not isinstance(self.R, NodeBlocks):
             return self.R
-        rows, meas = self._rows, self.measurement_size
+        rows, meas = self.rows, self.measurement_size
         require_fits("R as one matrix", (meas, meas), self.dtype, "Use fewer sensors.")
         return jnp.where(rows.owner[:, None] == rows.owner, self.R.stacked[..., rows.position], 0)
 
@@ -131,19 +131,21 @@ class Model(eqx.Module):
         return Model(**kept.arguments({name: getattr(self, name) for name in names}, changes))
 
     @property
-    def _rows(self) -> Rows:
+    def rows(self) -> Rows:
+        """Which rows of the joined measurement belong to which node."""
         return rows_of(self.sizes)
 
     def _time_axes(self) -> dict[str, int]:
-        return {name: len(array) for name, array in self._varying().items()}
+        return {name: len(array) for name, array in self.varying().items()}
 
-    def _varying(self) -> dict[str, Array]:
+    def varying(self) -> dict[str, Array]:
+        """The arrays that have a time axis, by name."""
         noise = self.R.stacked if isinstance(self.R, NodeBlocks) else self.R
         matrices = {"A": self.A, "Q": self.Q, "C": self.C.stacked, "R": noise}
         varying = {name: array for name, array in matrices.items() if array.ndim > 2}
         return varying | {name: v for name, v in {"b": self.b, "d": self.d}.items() if v.ndim > 1}
 
-    def _at(self, step: Any) -> "Model":
+    def at(self, step: Any) -> "Model":
         """The time-invariant model that takes the state to measurement `ys[step]`."""
 
         def pick(tree: Any, ndim: int) -> Any:
@@ -155,19 +157,21 @@ class Model(eqx.Module):
         fields += [self.x0, self.P0, pick(self.b, 1), pick(self.d, 1)]
         return jax.tree.unflatten(jax.tree.structure(self), jax.tree.leaves(fields))
 
-    def _astype(self, dtype: Any) -> "Model":
+    def astype(self, dtype: Any) -> "Model":
+        """The model in another floating-point type."""
         return self if dtype == self.dtype else jax.tree.map(lambda a: a.astype(dtype), self)
 
-    def _require_steps(self, steps: int, name: str = "The model") -> None:
+    def require_steps(self, steps: int, name: str = "The model") -> None:
+        """Refuse more steps than a time axis covers."""
         if self.steps is not None and steps > self.steps:
             raise ValueError(
-                f"{name} varies in time ({', '.join(self._varying())}) and covers {self.steps} "
+                f"{name} varies in time ({', '.join(self.varying())}) and covers {self.steps} "
                 f"steps, but {steps} are needed."
             )
 
-    def _node_sensors(self) -> tuple[Array, Array]:
+    def node_sensors(self) -> tuple[Array, Array]:
         """Each node's `C_i` and `R_ii` at one step, zero-padded: `(rows, columns, nodes)`."""
-        rows = self._rows
+        rows = self.rows
         shape = (self.num_nodes, rows.height, max(rows.height, self.state_size))
         given = self.measurement_size * shape[-1]
         room.require("The sensors, padded to the tallest,", shape, given, parse.SPLIT)
@@ -180,10 +184,10 @@ class Model(eqx.Module):
         noise = (noise + noise.swapaxes(1, 2)) / 2
         return jnp.moveaxis(rows.split(self.C.stacked), 0, -1), jnp.moveaxis(noise, 0, -1)
 
-    def _noise_variances(self) -> np.ndarray:
+    def noise_variances(self) -> np.ndarray:
         """The diagonal of a concrete `R`, with one row per step or a single row."""
         meas = self.measurement_size
         blocks = isinstance(self.R, NodeBlocks)
         array = np.asarray(self.R.stacked if isinstance(self.R, NodeBlocks) else self.R)
-        columns = self._rows.position if blocks else np.arange(meas)
+        columns = self.rows.position if blocks else np.arange(meas)
         return np.abs(array[..., np.arange(meas), columns]).reshape(-1, meas)

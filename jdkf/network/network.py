@@ -37,7 +37,7 @@ class Network(eqx.Module):
         [[0, 1], [1, 2], [1, 0], [2, 1]]
     """
 
-    _graph: Graph = eqx.field(static=True)
+    graph: Graph = eqx.field(static=True)
     latency: int = eqx.field(static=True)
     loss: Float[Array, "links"] | None
 
@@ -57,30 +57,30 @@ class Network(eqx.Module):
             raise ValueError(f"directed must be True or False, not {directed!r}.")
         pairs = parse.edge_list(edges, num_nodes)
         kept = parse.distinct_edges(pairs, directed)
-        self._graph = Graph(num_nodes, pairs[kept], bool(directed))
+        self.graph = Graph(num_nodes, pairs[kept], bool(directed))
         self.latency = int(latency)
-        per_link = parse.link_loss(loss, self._graph, len(pairs), kept)
+        per_link = parse.link_loss(loss, self.graph, len(pairs), kept)
         self.loss = None if per_link is None else jnp.asarray(per_link, _inputs.float_dtype([loss]))
 
     @property
     def num_nodes(self) -> int:
         """The number of nodes."""
-        return self._graph.num_nodes
+        return self.graph.num_nodes
 
     @property
     def directed(self) -> bool:
         """Whether an edge carries messages one way only."""
-        return self._graph.directed
+        return self.graph.directed
 
     @property
     def edges(self) -> np.ndarray:
         """The distinct edges in the order given, `(edges, 2)`."""
-        return self._graph.edges
+        return self.graph.edges
 
     @property
     def links(self) -> np.ndarray:
         """Every directed link `(sender, receiver)`: the edges, then any reverses of them."""
-        return self._graph.links
+        return self.graph.links
 
     def replace(self, **options: Any) -> "Network":
         """The same graph with another `latency` or `loss`."""

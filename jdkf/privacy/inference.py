@@ -90,7 +90,7 @@ def attack(filter: PrivateFilter, transcript: Transcript) -> Float[Array, "nodes
 
 
 def require_room(filter_: PrivateFilter, size: int) -> None:
-    filter_._require_size(size)
+    filter_.require_size(size)
     rows = 5 * filter_.network.num_nodes
     require_fits("The attack", (size, rows, 2 * rows), np.float64, "Use fewer nodes.")
 
@@ -128,7 +128,7 @@ def _infer(
     rounding: Any,
 ) -> tuple[Array, Array]:
     """The estimate of the secrets and its variance. Coordinates are attacked one by one."""
-    protocol = filter_._protocol(seen.shape[2], seen.dtype)
+    protocol = filter_.protocol(seen.shape[2], seen.dtype)
     own, senders = np.array(attackers), np.array(overheard(filter_.network, attackers))
 
     def one(coupling: Array, seen: Array) -> tuple[Array, Array]:

@@ -55,7 +55,7 @@ def record(filter: PrivateFilter, values: Any, attackers: Any, key: PRNGKeyArray
     array = array[:, None] if array.ndim == 1 else array
     if array.ndim != 2 or len(array) != network.num_nodes:
         raise ValueError(f"values has shape {array.shape}. Give ({network.num_nodes}, state).")
-    filter._require_size(array.shape[1])
+    filter.require_size(array.shape[1])
     key = _inputs.as_key(key, "the noise of an exchange")
     return _record(filter, jnp.asarray(array, dtype), read_attackers(attackers, network), key)
 
@@ -65,7 +65,7 @@ def _record(
     filter_: PrivateFilter, values: Array, attackers: tuple[int, ...], key: PRNGKeyArray
 ) -> Transcript:
     normals = jax.random.normal(key, (filter_.rounds + 1, *values.shape, 1), values.dtype)
-    protocol = filter_._protocol(values.shape[1], values.dtype)
+    protocol = filter_.protocol(values.shape[1], values.dtype)
     public, private, messages = protocol.play(values[..., None], normals[0], normals[1:])[1]
     senders = overheard(filter_.network, attackers)
     own = np.array(attackers)
@@ -84,14 +84,14 @@ def exposed(network: Network, attackers: Any) -> list[int]:
         >>> jdkf.privacy.exposed(jdkf.Network.path(4), attackers=[1])
         [0]
     """
-    graph = checks.as_network(network)._graph
+    graph = checks.as_network(network).graph
     honest = ~np.isin(np.arange(graph.num_nodes), read_attackers(attackers, network))
     sheltered = np.bincount(graph.receivers, honest[graph.senders], graph.num_nodes) > 0
     return np.flatnonzero(honest & ~sheltered & (graph.degrees > 0)).tolist()
 
 
 def overheard(network: Network, attackers: tuple[int, ...]) -> tuple[int, ...]:
-    graph = network._graph
+    graph = network.graph
     return tuple(np.union1d(graph.senders[np.isin(graph.receivers, attackers)], attackers).tolist())
 
 

@@ -107,7 +107,7 @@ def _tune(
             coupling,
         )
         return eqx.tree_at(
-            lambda f: (f.noise_std, f.split_std, f._edge_weights, f.coupling), start, values
+            lambda f: (f.noise_std, f.split_std, f.edge_weights, f.coupling), start, values
         )
 
     def shortfalls(parameters: tuple[Array, ...]) -> Array:
@@ -123,7 +123,7 @@ def _tune(
 
     ratio = jnp.where(start.noise_std > 0, start.split_std / start.noise_std, 10)
     split = (1 + jnp.log(jnp.clip(ratio, 0.1, 100)) / np.log(WIDEST_SPLIT)) / 2
-    first = tuple(map(_logit, (split, start._edge_weights, start.coupling)))
+    first = tuple(map(_logit, (split, start.edge_weights, start.coupling)))
     search = descend(objective, first, max_steps)
     best = search.best
     # The margin covers rounding the result to float32.

@@ -14,7 +14,10 @@ from jdkf.engine import errors
 from jdkf.filters.blue import BlueFilter
 from jdkf.filters.central import CentralFilter
 from jdkf.filters.consensus import ConsensusFilter
+from jdkf.filters.diffusion import DiffusionFilter
+from jdkf.filters.information_weighted import InformationWeightedFilter
 from jdkf.filters.intersection import IntersectionFilter
+from jdkf.filters.kalman_consensus import KalmanConsensusFilter
 from jdkf.filters.local import LocalFilter
 from jdkf.filters.partitioned import PartitionedFilter
 from jdkf.filters.private import PrivateFilter
@@ -69,6 +72,9 @@ def defaults(
         "optimised WDKF": lambda: optimised(None),
         **{f"WDKF sending {size}": functools.partial(optimised, size) for size in sizes},
         "consensus": lambda: ConsensusFilter(network),
+        "ICF": lambda: InformationWeightedFilter(network),
+        "KCF": lambda: KalmanConsensusFilter(network),
+        "diffusion": lambda: DiffusionFilter(network),
         "intersection": lambda: IntersectionFilter(network),
         "BLUE": lambda: BlueFilter(network),
         "sharing": lambda: MeasurementSharingFilter(network),

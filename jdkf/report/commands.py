@@ -12,7 +12,7 @@ import rich.status
 
 from jdkf import _compile, _files
 from jdkf._progress import progress_of
-from jdkf.deploy.export import find_node, header, read_design
+from jdkf.deployment.export import find_node, header, read_design
 from jdkf.design import automatic
 from jdkf.design.optimize import read_max_steps
 from jdkf.design.storage import save

@@ -42,8 +42,8 @@ def compare(
         network: The links of the default filters. One that you give keeps its own.
         key: A JAX random key, unless `runs` is zero.
         filters: A dict or list of filters. By default: central, local, consensus, intersection,
-            sharing, BLUE, fixed-gain BLUE and the optimised WDKF. A default that does not apply is
-            skipped with its reason.
+            KCF, diffusion, ICF, sharing, BLUE, fixed-gain BLUE and the optimised WDKF. A default
+            that does not apply is skipped with its reason.
         steps: The number of steps. By default 100, or all that the model and the schedules cover.
         runs: The number of Monte Carlo runs. With 0, only the exact figures are given, and a
             filter that has none is skipped or refused.

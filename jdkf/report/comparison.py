@@ -138,6 +138,10 @@ class Comparison:
             notes.append(f"No exact figure, so from Monte Carlo: {', '.join(sampled)}.")
         if apart := [row["name"] for row in self._rows if row["own_network"]]:
             notes.append(f"On a network of its own, with other links or loss: {', '.join(apart)}.")
+        if some := [name for name, error in self.monte_carlo.items() if error.sent is not None]:
+            notes.append(
+                f"Sent only sometimes, so the mean over steps and runs: {', '.join(some)}."
+            )
         for row in self._rows:
             if nodes := row["worse_than_local_at"]:
                 where = ", ".join(nodes[:8]) + f" and {len(nodes) - 8} more" * (len(nodes) > 8)
@@ -152,7 +156,7 @@ def _is_text(column: str) -> bool:
 
 
 def _count(value: float | None) -> str:
-    return "-" if value is None else f"{value:g}"
+    return "-" if value is None else f"{value:g}" if value % 1 == 0 else f"{value:.3g}"
 
 
 def figure(value: float | None, digits: int = 4) -> str:

@@ -76,7 +76,7 @@ class Contest:
                     reported=None if reported is None else np.asarray(reported)[-1],
                     bound=bound,
                     local=local,
-                    links=_messages(filter_, self.model),
+                    links=_sent(_messages(filter_, self.model), sampled.get(name)),
                 )
                 | used
             )
@@ -195,7 +195,15 @@ def _differs(own: Network | None, given: Network) -> bool:
     if own is None:
         return False
     losses = [np.asarray(0 if each.loss is None else each.loss) for each in (own, given)]
-    return own._graph != given._graph or not np.allclose(losses[0], losses[1])
+    return own.graph != given.graph or not np.allclose(losses[0], losses[1])
+
+
+def _sent(most: Any, sampled: MonteCarloError | None) -> dict[tuple[int, int], float] | None:
+    """The numbers per step on each link: their sampled mean, if they are sent only sometimes."""
+    if sampled is None or sampled.sent is None:
+        return most
+    means = np.asarray(sampled.sent, float).mean(0)
+    return {link: float(means[link[0]]) for link in most}
 
 
 def _messages(filter_: AbstractFilter, model: Model) -> dict[tuple[int, int], float] | None:

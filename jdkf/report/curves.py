@@ -86,7 +86,7 @@ def plot_privacy(scenario: Scenario, variances: Any = None, *, ax: Any = None) -
     def measure(variance: Any) -> dict[str, tuple[Any, Any]]:
         filters = candidates.private_variants(scenario.network, jnp.sqrt(variance))
         errors = exact_error(
-            filters, scenario.model._astype(float), scenario.steps, truth=scenario.truth
+            filters, scenario.model.astype(float), scenario.steps, truth=scenario.truth
         )
         leaks = {name: attacker_mse(f, scenario.attackers)[:, 0] for name, f in filters.items()}
         return {name: (errors[name].mse[-1].mean(), leaks[name]) for name in filters}

@@ -105,7 +105,7 @@ def plot_partition(scenario: Scenario, key: PRNGKeyArray, *, ax: Any = None) -> 
         )
         return panels[panel].plot(x, mean, markevery=max(size // 12, 1), **look)[0]
 
-    seen = np.flatnonzero(np.asarray(model._at(0).C.stacked).any(0))
+    seen = np.flatnonzero(np.asarray(model.at(0).C.stacked).any(0))
     (legends[0]["sensors"],) = panels[0].plot(seen + 1, truth[seen], "o", color="black")
     legends[1]["central"] = band(1, whole, central, looks["central"])
     node_looks = list(style.looks(map(str, range(len(parts)))).values())

@@ -5,9 +5,13 @@ from typing import Any
 
 import numpy as np
 
-# Okabe and Ito's colours, which colour-blind readers can tell apart, with a darker yellow.
-COLOURS = ("#000000", "#999999", "#E69F00", "#56B4E9", "#0072B2", "#009E73", "#CC79A7", "#D55E00")
-MARKERS = ("", "x", "s", "D", "o", "^", "v", "*", "P")
+# Okabe and Ito's colours, which colour-blind readers can tell apart.
+# The last three are Tol's.
+COLOURS = (
+    *("#000000", "#999999", "#E69F00", "#56B4E9", "#0072B2", "#009E73", "#CC79A7", "#D55E00"),
+    *("#882255", "#999933", "#332288"),
+)
+MARKERS = ("", "x", "s", "D", "o", "^", "v", "*", "P", "<", ">", "h", "p")
 LINES = ("--", ":", "-.", (0, (5, 1)), "-", (0, (3, 1, 1, 1, 1, 1)), (0, (1, 1)), "-")
 PLACES = {
     name: place
@@ -21,6 +25,9 @@ PLACES = {
             ("BLUE", "BlueFilter"),
             ("fixed-gain BLUE", "PP-DKF, equal split"),
             ("optimised WDKF", "WeightedFilter", "conservative"),
+            ("KCF", "KalmanConsensusFilter"),
+            ("diffusion", "DiffusionFilter"),
+            ("ICF", "InformationWeightedFilter"),
         ]
     )
     for name in names
@@ -40,7 +47,7 @@ def looks(names: Iterable[str]) -> dict[str, dict[str, Any]]:
         if name in PLACES and PLACES[name] not in places.values():
             places[name] = PLACES[name]
     spare = [
-        p for p in (4, 7, 5, 2, 6, 3, 1, 0, *range(8, 8 + len(names))) if p not in places.values()
+        p for p in (4, 7, 5, 2, 6, 3, 1, 0, *range(8, 11 + len(names))) if p not in places.values()
     ]
     places |= dict(zip((name for name in names if name not in places), spare, strict=False))
     return {

@@ -62,8 +62,8 @@ def read_parts(parts: Any, model: Model) -> list[np.ndarray]:
     for coordinate in np.flatnonzero(~inside.any(0))[:1]:
         raise ValueError(f"No part covers coordinate {terms.number(coordinate)}.")
     seen = np.asarray(model.C.stacked).reshape(-1, model.measurement_size, state).any(0)
-    for row, coordinate in np.argwhere(seen & ~inside[model._rows.owner])[:1]:
-        node = model._rows.owner[row]
+    for row, coordinate in np.argwhere(seen & ~inside[model.rows.owner])[:1]:
+        node = model.rows.owner[row]
         raise ValueError(
             f"{terms.of_node('C', node)} measures coordinate {terms.number(coordinate)}, which is "
             f"not in {terms.of_node('parts', node)}. Add it to the part."

@@ -69,7 +69,7 @@ class Scenario:
         steps = _inputs.as_steps(min(covered, default=100) if steps is None else steps)
         errors.admit([], model, truth, steps)
         if parts is not None:
-            PartitionedFilter(parts, fusion="bound")._require_match(model)
+            PartitionedFilter(parts, fusion="bound").require_match(model)
             parts = tuple(tuple(np.ravel(part).astype(int).tolist()) for part in parts)
         if attackers is not None and np.size(attackers) == 0:
             attackers = None

@@ -13,7 +13,8 @@ from jaxtyping import Array, Float
 from jdkf import _inputs
 from jdkf._compile import compiled, require_fits
 from jdkf.core import checks, records
-from jdkf.core.base import AbstractFilter, Covariances, Links, Observed, Reports
+from jdkf.core.base import AbstractFilter
+from jdkf.core.halves import Covariances, Links, Observed, Reports
 from jdkf.core.nodewise import split_rows
 from jdkf.estimate import Estimate, unchecked_estimate
 from jdkf.filters.partitioned import leak, local, snapshots
@@ -68,7 +69,7 @@ class PartitionedFilter(AbstractFilter):
     _weights: Array | None
 
     unbiased: ClassVar[bool | None] = False
-    _is_builtin: ClassVar[bool] = True
+    is_vouched_for: ClassVar[bool] = True
 
     def __init__(
         self,
@@ -109,10 +110,11 @@ class PartitionedFilter(AbstractFilter):
         return self._checked(model, snapshots.fuse(self, model, ys, steps))
 
     def check(self, model: Model) -> None:
-        self._require_match(model)
+        self.require_match(model)
         self._warn_if_leaking(model)
 
-    def _require_match(self, model: Model) -> None:
+    def require_match(self, model: Model) -> None:
+        """Refuse a model that the parts do not fit."""
         parts, size = self._parts, model.state_size
         if len(parts.sizes) != model.num_nodes:
             raise ValueError(
@@ -155,12 +157,17 @@ class PartitionedFilter(AbstractFilter):
         )
         return means, self._apply_sink(gains[1], means)
 
+    def why_not_deployable(self) -> str:
+        return "its estimate is made at a sink, from all parts. There, use its own init and step"
+
     def messages(self, model: Model) -> dict[tuple[int, int], float]:
         """The bound needs each mean and covariance. A sink that keeps the books needs the means."""
         sizes = enumerate(self._parts.sizes)
         return {(i, model.num_nodes): p + p * p * (self.fusion == "bound") for i, p in sizes}
 
-    def _tunable(self, model: Model, cov: Array) -> tuple[Any, Callable[[Any], AbstractFilter]]:
+    def free_parameters(
+        self, model: Model, cov: Array
+    ) -> tuple[Any, Callable[[Any], AbstractFilter]]:
         if self._weights is None or self.fusion != "bound":
             raise TypeError(
                 'optimize tunes only the weights of a PartitionedFilter. Give fusion="bound", and '
@@ -212,7 +219,7 @@ class PartitionedFilter(AbstractFilter):
     def _warn_if_leaking(self, model: Model) -> None:
         if _inputs.in_trace(self, model) or _sound.get(id(self)) is model.A:
             return
-        last = model._at((model.steps or 1) - 1)
+        last = model.at((model.steps or 1) - 1)
         local_A = np.asarray(_local_transitions(self, last))
         if nodes := leak.leaking_nodes(self._parts, np.asarray(last.A), local_A):
             _inputs.warn(

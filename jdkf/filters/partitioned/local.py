@@ -45,7 +45,7 @@ def cut(parts: Parts, model: Model) -> LocalModels:
 
     is_cut = outside((model.A != 0).astype(int)) > 0
     kept = jnp.where(is_cut, outside(small.safe_sqrt(model.A * model.A.T)), 0)
-    C, R = model._node_sensors()
+    C, R = model.node_sensors()
     return LocalModels(
         A=blocks(model.A) + identity * kept,
         Q=blocks(model.Q) * (1 + (CUT_VARIANCE - 1) * identity * is_cut),
@@ -64,8 +64,8 @@ def require_own_sensors(parts: Parts, model: Model) -> None:
     seen = np.asarray(model.C.stacked).reshape(-1, *model.C.stacked.shape[-2:]).any(0)
     inside = np.zeros((model.num_nodes, model.state_size), bool)
     inside[parts.rows.owner, parts.coordinates] = True
-    for row, coordinate in np.argwhere(seen & ~inside[model._rows.owner])[:1]:
-        node = model._rows.owner[row]
+    for row, coordinate in np.argwhere(seen & ~inside[model.rows.owner])[:1]:
+        node = model.rows.owner[row]
         raise ValueError(
             f"C[{node}] measures coordinate {coordinate}, which is not in parts[{node}]. "
             "Add it to the part, or give local_models."

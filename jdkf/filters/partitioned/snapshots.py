@@ -1,7 +1,7 @@
 """Running the local filters over a record, and looking at them only at chosen steps."""
 
 from collections.abc import Callable
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -13,12 +13,12 @@ from jdkf.estimate import Estimate, unchecked_estimate
 from jdkf.linalg import small
 from jdkf.model import Model
 
-if TYPE_CHECKING:
-    from jdkf.filters.partitioned.filter import PartitionedFilter
+# A `PartitionedFilter`, whose module imports this one.
+Filter = Any
 
 
 def _look(
-    filter_: "PartitionedFilter",
+    filter_: Filter,
     model: Model,
     ys: Array,
     at: Array,
@@ -27,14 +27,14 @@ def _look(
     books: bool,
 ) -> Any:
     """`view(memory, means)` at the steps `at`."""
-    first, wanted = model._at(0), at.reshape(-1) % len(ys)
+    first, wanted = model.at(0), at.reshape(-1) % len(ys)
     constant = filter_._models(first)
     # Each step is written to the first slot that wants it, or else to a spare one.
     slots = jnp.full(len(ys), len(wanted)).at[wanted].min(jnp.arange(len(wanted)))
 
     def advance(carry: Any, step: Array) -> tuple[Any, None]:
         (memory, means), kept = carry
-        now, observed = model._at(step), ~jnp.isnan(ys[step])
+        now, observed = model.at(step), ~jnp.isnan(ys[step])
         models = constant if model.steps is None else filter_._models(now)
         memory, gains = filter_._plan_local(models, now, memory, observed)
         y = split_rows(now, jnp.where(observed, ys[step] - now.d, 0)[:, None])
@@ -52,7 +52,7 @@ def _look(
 
 
 @compiled
-def local_estimates(filter_: "PartitionedFilter", model: Model, ys: Array, at: Array) -> Any:
+def local_estimates(filter_: Filter, model: Model, ys: Array, at: Array) -> Any:
     def view(memory: Any, means: Array) -> tuple[Array, Array]:
         return means[..., 0], small.gram(memory.roots)
 
@@ -60,7 +60,7 @@ def local_estimates(filter_: "PartitionedFilter", model: Model, ys: Array, at: A
 
 
 @compiled
-def joint_cov(filter_: "PartitionedFilter", model: Model, ys: Array, at: Array) -> Array:
+def joint_cov(filter_: Filter, model: Model, ys: Array, at: Array) -> Array:
     def view(memory: Any, means: Array) -> Array:
         return small.gram(memory.joint.error_root(filter_._parts))
 
@@ -68,7 +68,7 @@ def joint_cov(filter_: "PartitionedFilter", model: Model, ys: Array, at: Array) 
 
 
 @compiled
-def fuse(filter_: "PartitionedFilter", model: Model, ys: Array, at: Array) -> Estimate:
+def fuse(filter_: Filter, model: Model, ys: Array, at: Array) -> Estimate:
     def view(memory: Any, means: Array) -> Estimate:
         sink, cov = filter_._plan_sink(memory)
         return unchecked_estimate(filter_._apply_sink(sink, means)[..., 0], cov)

@@ -10,7 +10,8 @@ from jaxtyping import Array, Float
 from jdkf import _inputs
 from jdkf._compile import require_fits
 from jdkf.core import checks, mixing, nodewise
-from jdkf.core.base import AbstractFilter, Covariances, Links, Observed, Reports
+from jdkf.core.base import AbstractFilter
+from jdkf.core.halves import Covariances, Links, Observed, Reports
 from jdkf.core.information import Information, finite_information_update, information_failure
 from jdkf.filters.private.exchange import Protocol
 from jdkf.linalg import kalman, small
@@ -57,13 +58,13 @@ class PrivateFilter(AbstractFilter):
     rounds: int = eqx.field(static=True)
     decay: Float[Array, ""]
     step_size: Float[Array, ""]
-    _edge_weights: Float[Array, "edges"]
+    edge_weights: Float[Array, "edges"]
     coupling: Float[Array, "nodes state"]
     decompose: bool = eqx.field(static=True)
     _coupling_was_vector: bool = eqx.field(static=True)
 
     unbiased: ClassVar[bool | None] = True
-    _is_builtin: ClassVar[bool] = True
+    is_vouched_for: ClassVar[bool] = True
 
     def __init__(
         self,
@@ -100,7 +101,7 @@ class PrivateFilter(AbstractFilter):
             lambda x: (x > 0) & (x <= most * (1 + 1e-6)),
             f"be positive and at most 1 / (max degree + 1) = {most:.4g}",
         )
-        self._edge_weights = jnp.asarray(_edge_weights(graph, weights), dtype)
+        self.edge_weights = jnp.asarray(_edge_weights(graph, weights), dtype)
         coupling = _within(coupling, "coupling", _in_unit_interval, "lie strictly between 0 and 1")
         self._coupling_was_vector = coupling.shape == (graph.num_nodes,) != (1,)
         coupling = coupling[:, None] if self._coupling_was_vector else coupling
@@ -115,7 +116,7 @@ class PrivateFilter(AbstractFilter):
     def weights(self) -> Float[Array, "nodes nodes"]:
         """The weight of each link, and zero where there is none."""
         nodes, (i, j) = self.network.num_nodes, self.network.edges.T
-        upper = jnp.zeros((nodes, nodes), self.decay.dtype).at[i, j].set(self._edge_weights)
+        upper = jnp.zeros((nodes, nodes), self.decay.dtype).at[i, j].set(self.edge_weights)
         return upper + upper.T
 
     def check(self, model: Model) -> None:
@@ -125,10 +126,10 @@ class PrivateFilter(AbstractFilter):
                 f"coupling has {nodes} entries, which could be one per node or one per coordinate. "
                 f"Give it the shape ({nodes}, 1) or (1, {size})."
             )
-        self._require_size(size)
+        self.require_size(size)
 
     def init_plan(self, model: Model) -> Any:
-        protocol = self._protocol(model.state_size, model.dtype)
+        protocol = self.protocol(model.state_size, model.dtype)
         one_round = protocol.mixing + jnp.diag(1 - protocol.mixing.sum(1))
         agreed = jnp.linalg.matrix_power(one_round, self.rounds)[..., None]
         return nodewise.prior_roots(model), agreed, protocol.fold(self.rounds)
@@ -163,27 +164,35 @@ class PrivateFilter(AbstractFilter):
     def noise_size(self, model: Model) -> int:
         return model.num_nodes * model.state_size
 
+    def why_not_deployable(self) -> str:
+        return (
+            "its rounds and their noise are worked out for all nodes together, and jdkf has no "
+            "program for one node of it"
+        )
+
     def messages(self, model: Model) -> dict[tuple[int, int], float]:
         size = model.state_size
-        return mixing.per_link(self.network._graph, self.rounds * size * (size + 1))
+        return mixing.per_link(self.network.graph, self.rounds * size * (size + 1))
 
-    def _tunable(self, model: Model, cov: Array) -> NoReturn:
+    def free_parameters(self, model: Model, cov: Array) -> NoReturn:
         raise TypeError(
             "optimize would remove the noise of a PrivateFilter, and its privacy with it. "
             "privacy.tune finds the least error for the privacy that you require."
         )
 
-    def _failure_hint(self, model: Model) -> str:
+    def failure_hint(self, model: Model) -> str:
         return information_failure(model)
 
-    def _require_size(self, size: int, rounds: int | None = None) -> None:
+    def require_size(self, size: int, rounds: int | None = None) -> None:
+        """Refuse a state of this size if the coupling or the memory does not suit it."""
         nodes, have = self.coupling.shape
         if have not in (1, size):
             raise ValueError(f"coupling has {have} columns, but the state has {size} coordinates.")
         shape = ((rounds or self.rounds) * nodes, size, nodes)
         require_fits("PrivateFilter", shape, self.decay.dtype, "Use fewer nodes or rounds.")
 
-    def _protocol(self, size: int, dtype: Any) -> Protocol:
+    def protocol(self, size: int, dtype: Any) -> Protocol:
+        """The numbers of the exchange, for a state of this size."""
         coupling = jnp.broadcast_to(self.coupling, (self.network.num_nodes, size)) * self.decompose
         step, split = self.step_size.astype(dtype), self.split_std * self.decompose
         fields = (step * self.weights, step * coupling, self.noise_std, split, self.decay)
@@ -191,7 +200,7 @@ class PrivateFilter(AbstractFilter):
 
 
 def _suitable_graph(network: Network) -> Graph:
-    graph = checks.as_network(network)._graph
+    graph = checks.as_network(network).graph
     if network.directed:
         raise ValueError("PrivateFilter needs two-way links, but the network is directed.")
     if graph.components.any():

@@ -25,7 +25,7 @@ def typical_variances(model: Model) -> Float[Array, "state"]:
     It is at least what one step's measurements leave, so that a recursion which starts from it
     corrects even a coordinate that the model calls certain.
     """
-    C, R = model._node_sensors()
+    C, R = model.node_sensors()
     noise = small.diagonal(R)
     seen = (C**2 * small.reciprocal(noise, noise > 0)[:, None]).sum((0, 2))
     variances = jnp.diagonal(model.P0 + model.Q) + small.reciprocal(seen, seen > 0)

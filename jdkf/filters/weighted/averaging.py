@@ -10,7 +10,7 @@ import jax.numpy as jnp
 from jaxtyping import Array
 
 from jdkf.core import mixing
-from jdkf.filters.consensus import rule_weights
+from jdkf.core.weights import rule_weights
 from jdkf.filters.weighted import arrays
 from jdkf.filters.weighted.arrays import Arrays, definite
 from jdkf.linalg import psd, small
@@ -22,8 +22,8 @@ from jdkf.network import Network
 
 def limit(model: Model, network: Network, send: Array | None, most: int) -> tuple[Arrays, Array]:
     """The gains at the limit or after `most` steps, and whether no variance was still growing."""
-    graph, dtype, typical = network._graph, model.dtype, arrays.typical_variances(model)
-    C, R = (matrices[..., None] for matrices in model._node_sensors())
+    graph, dtype, typical = network.graph, model.dtype, arrays.typical_variances(model)
+    C, R = (matrices[..., None] for matrices in model.node_sensors())
     A, Q = small.lift(model.A, 4), small.lift(model.Q, 4)
     taken = jnp.asarray(rule_weights(graph, "metropolis"), dtype)[None, None, :, None]
     M = None if send is None else jnp.moveaxis(send, 0, -1)[..., None]
@@ -45,9 +45,7 @@ def limit(model: Model, network: Network, send: Array | None, most: int) -> tupl
         kept = (1 - mixing.collect(graph, taken)) * information
         cov = psd.inverse(definite(kept + mixing.collect(graph, offered)))
         receive = small.matmul(mixing.take(cov, graph.receivers), gain)
-        return cov, Arrays(
-            model._rows.join(K[..., 0].T), jnp.moveaxis(receive[..., 0], -1, 0), send
-        )
+        return cov, Arrays(model.rows.join(K[..., 0].T), jnp.moveaxis(receive[..., 0], -1, 0), send)
 
     def advance(carry: Any) -> tuple[Any, Array]:
         cov, found = step(carry[0])

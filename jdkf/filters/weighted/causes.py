@@ -1,4 +1,6 @@
-"""Proofs that a network has no stable filter. They work on concrete values, in float64."""
+"""What can be known before a search for stable gains. It works on concrete values, in float64."""
+
+import math
 
 import numpy as np
 import scipy.linalg
@@ -23,7 +25,7 @@ def require_possible(model: Model, network: Network, missing: object, size: int 
     C = np.where(gone[:, None] < 1, np.asarray(model.C.stacked, float) * units, 0)
     loss = np.zeros(len(network.links)) if network.loss is None else np.asarray(network.loss, float)
     senders, receivers = network.links[loss < 1].T
-    nodes, owner = network.num_nodes, model._rows.owner
+    nodes, owner = network.num_nodes, model.rows.owner
 
     # Whatever reaches a group of nodes that hears from no other reaches every node after it.
     entries = (np.ones(len(senders)), (senders, receivers))
@@ -41,7 +43,7 @@ def require_possible(model: Model, network: Network, missing: object, size: int 
         return
     silence = np.ones(nodes)
     np.multiply.at(silence, network.links[:, 1], loss)
-    heard, starts = np.bincount(receivers, minlength=nodes), model._rows.starts
+    heard, starts = np.bincount(receivers, minlength=nodes), model.rows.starts
     for node in range(nodes):
         hidden = _unseen(A, C[starts[node] : starts[node + 1]], rounding)
         growth = _growth(hidden, rounding)
@@ -57,6 +59,27 @@ def require_possible(model: Model, network: Network, missing: object, size: int 
                 f"{size * heard[node]} numbers a step, and cannot see {needed} independent modes "
                 "with one eigenvalue that does not decay. Raise message_size, or add a link."
             )
+
+
+def least_settling_steps(model: Model) -> float:
+    """About how long even the central filter takes to forget its start, or 0 under a trace.
+
+    It is endless if a mode on the unit circle gets no noise, since its gain then only fades.
+    """
+    if _inputs.in_trace(model):
+        return 0
+    units = np.sqrt(np.asarray(typical_variances(model), float))
+    A, C = np.asarray(model.A, float) * units / units[:, None], np.asarray(model.C.stacked) * units
+    noise = np.maximum(model.noise_variances()[0], 1e-12 * (C**2).sum(1) + 1e-300)
+    C = np.linalg.qr(C / np.sqrt(noise)[:, None], mode="r")
+    Q, R = np.asarray(model.Q, float) / np.outer(units, units), np.eye(len(C))
+    try:
+        P = scipy.linalg.solve_discrete_are(A.T, C.T, (Q + Q.T) / 2, R)
+    except ValueError:
+        return math.inf
+    loop = A - A @ P @ C.T @ np.linalg.solve(C @ P @ C.T + R, C)
+    decay = 1 - np.abs(np.linalg.eigvals(loop)).max()
+    return -0.5 * math.log(np.finfo(model.dtype).eps) / decay if decay > 0 else math.inf
 
 
 def _name(nodes: np.ndarray) -> str:

@@ -11,21 +11,25 @@ from jaxtyping import Array, Float
 from jdkf import _inputs
 from jdkf._compile import require_fits
 from jdkf.core import checks, mixing, nodewise
-from jdkf.core.base import Reports
 from jdkf.core.gates import AbstractGatedFilter, Gates
+from jdkf.core.halves import Reports
+from jdkf.core.node import Node
+from jdkf.core.program import AbstractProgram
+from jdkf.core.radio import where_arrived
 from jdkf.engine import settle
 from jdkf.engine.conditions import Conditions, read_missing
+from jdkf.estimate import Estimate, unchecked_estimate
 from jdkf.filters.blue import BlueFilter
 from jdkf.filters.weighted import causes, parse, search, units
 from jdkf.filters.weighted.arrays import Arrays
 from jdkf.linalg import small
 from jdkf.model import Model
-from jdkf.model.blocks import NodeBlocks
+from jdkf.model.blocks import NodeBlocks, rows_of
 from jdkf.network import Network
 
 
 @final
-class WeightedFilter(AbstractGatedFilter):
+class WeightedFilter(AbstractProgram, AbstractGatedFilter):
     """Fixed gains and matrix weights. Nodes send their means and nothing else.
 
     `z_i = p_i + K_i (y_i - d_i - C_i p_i)` with `p_i = A x_i + b`, and then `x_i = sum_j W_ij z_j`
@@ -52,20 +56,20 @@ class WeightedFilter(AbstractGatedFilter):
     """
 
     network: Network
-    _gains: NodeBlocks  # Transposed, so that a node's rows are its measurements.
+    stacked_gains: NodeBlocks  # Transposed, so that a node's rows are its measurements.
     _receive: Float[Array, "links state size"]
     _send: Float[Array, "links size state"] | None
 
     unbiased: ClassVar[bool | None] = True
-    _is_builtin: ClassVar[bool] = True
+    is_vouched_for: ClassVar[bool] = True
 
     def __init__(self, network: Network, gains: Any, weights: Any) -> None:
         self.network = checks.as_network(network)
         values = list(weights.values()) if isinstance(weights, Mapping) else weights
         dtype = _inputs.float_dtype([gains, values])
         stacked, sizes = parse.read_gains(gains, network.num_nodes)
-        self._gains = NodeBlocks(jnp.asarray(stacked, dtype), sizes)
-        weights = parse.read_weights(weights, network._graph, stacked.shape[1])
+        self.stacked_gains = NodeBlocks(jnp.asarray(stacked, dtype), sizes)
+        weights = parse.read_weights(weights, network.graph, stacked.shape[1])
         self._receive, self._send = jnp.asarray(weights, dtype), None
 
     @classmethod
@@ -138,9 +142,9 @@ class WeightedFilter(AbstractGatedFilter):
 
     def replace(self, *, network: Network) -> "WeightedFilter":
         """The same gains and weights on the same links, with another `loss` or `latency`."""
-        if checks.as_network(network)._graph != self.network._graph:
+        if checks.as_network(network).graph != self.network.graph:
             raise ValueError("network must have the filter's own nodes and edges, in their order.")
-        return from_arrays(network, self._gains.sizes, self._arrays)
+        return from_arrays(network, self.stacked_gains.sizes, self.arrays)
 
     @property
     def message_size(self) -> int:
@@ -148,11 +152,13 @@ class WeightedFilter(AbstractGatedFilter):
         return self._receive.shape[-1]
 
     @property
-    def _arrays(self) -> Arrays:
-        return Arrays(self._gains.stacked, self._receive, self._send)
+    def arrays(self) -> Arrays:
+        """All that it stores, besides its network."""
+        return Arrays(self.stacked_gains.stacked, self._receive, self._send)
 
     @property
-    def _link_weights(self) -> Float[Array, "links state state"]:
+    def link_weights(self) -> Float[Array, "links state state"]:
+        """The `W_ij` of each row of `network.links`."""
         if self._send is None:
             return self._receive
         return jnp.matmul(self._receive, self._send, precision="highest")
@@ -160,12 +166,12 @@ class WeightedFilter(AbstractGatedFilter):
     @property
     def gains(self) -> tuple[Float[Array, "state rows"], ...]:
         """Each node's `K_i`."""
-        return tuple(block.T for block in self._gains)
+        return tuple(block.T for block in self.stacked_gains)
 
     @property
     def weights(self) -> Float[Array, "nodes nodes state state"]:
         """Every `W_ij`, indexed `[i, j]`."""
-        graph, taken = self.network._graph, self._link_weights
+        graph, taken = self.network.graph, self.link_weights
         nodes = np.arange(graph.num_nodes)
         shape = (len(nodes), len(nodes), *taken.shape[1:])
         require_fits("weights", shape, taken.dtype, "jdkf.save writes them link by link.")
@@ -175,8 +181,10 @@ class WeightedFilter(AbstractGatedFilter):
         )
 
     def check(self, model: Model) -> None:
-        state = self._gains.stacked.shape[1]
-        for node, (have, need) in enumerate(zip(self._gains.sizes, model.sizes, strict=True)):
+        state = self.stacked_gains.stacked.shape[1]
+        for node, (have, need) in enumerate(
+            zip(self.stacked_gains.sizes, model.sizes, strict=True)
+        ):
             if (state, have) != (model.state_size, need):
                 raise ValueError(
                     f"gains[{node}] has shape {(state, have)}, but the model needs "
@@ -184,13 +192,13 @@ class WeightedFilter(AbstractGatedFilter):
                 )
 
     def messages(self, model: Model) -> dict[tuple[int, int], float]:
-        return mixing.per_link(self.network._graph, self.message_size)
+        return mixing.per_link(self.network.graph, self.message_size)
 
     def apply(
         self, model: Model, gains: Gates, means: Array, b: Array, y: Array, noise: Array
     ) -> tuple[Any, Reports]:
-        graph, rows = self.network._graph, model._rows
-        K, G, M = jax.tree.map(lambda array: array.astype(model.dtype), self._arrays)
+        graph, rows = self.network.graph, model.rows
+        K, G, M = jax.tree.map(lambda array: array.astype(model.dtype), self.arrays)
 
         def correct(means: Array) -> Array:
             predicted, innovations = nodewise.innovate(model, means, b, y)
@@ -209,11 +217,28 @@ class WeightedFilter(AbstractGatedFilter):
         means = second(first(means.swapaxes(0, 1))).swapaxes(0, 1)
         return means, means
 
-    def _tunable(self, model: Model, cov: Array) -> tuple[Any, Callable[[Any], "WeightedFilter"]]:
-        point, restore = units.natural(model, self._arrays, cov)
+    def init_state(self, node: Node, prior: Estimate) -> Estimate:
+        return unchecked_estimate(prior.mean, None)
+
+    def advance(self, node: Node, state: Estimate, y: Array) -> Estimate:
+        z, radio = self.report_early(node, state, y).mean, node.radio
+        _, G, M = jax.tree.map(lambda array: array.astype(z.dtype), self.arrays)
+        theirs, arrived = node.exchange(z) if M is None else radio.exchange_each(M @ z)
+        news = where_arrived(arrived, theirs - (z if M is None else radio.at_places(M) @ z))
+        return unchecked_estimate(z + jnp.einsum("psk,pk->s", radio.at_places(G), news), None)
+
+    def report_early(self, node: Node, state: Estimate, y: Array) -> Estimate:
+        predicted, K = node.predict(state).mean, self.stacked_gains
+        K = rows_of(K.sizes).split(K.stacked)[node.index].astype(predicted.dtype)
+        return unchecked_estimate(predicted + node.share.innovation(predicted, y) @ K, None)
+
+    def free_parameters(
+        self, model: Model, cov: Array
+    ) -> tuple[Any, Callable[[Any], "WeightedFilter"]]:
+        point, restore = units.natural(model, self.arrays, cov)
         return point, lambda point: assemble(self.network, model, restore(point))
 
-    def _failure_hint(self, model: Model) -> str:
+    def failure_hint(self, model: Model) -> str:
         return "Its gains make it unstable; steady_error says which nodes diverge."
 
 
@@ -221,7 +246,9 @@ def from_arrays(network: Network, sizes: tuple[int, ...], arrays: Arrays) -> Wei
     """The filter with these arrays, unchecked. `sizes` gives each node's rows."""
     filter_ = object.__new__(WeightedFilter)
     gains = NodeBlocks(arrays.gains, sizes)
-    vars(filter_).update(network=network, _gains=gains, _receive=arrays.receive, _send=arrays.send)
+    vars(filter_).update(
+        network=network, stacked_gains=gains, _receive=arrays.receive, _send=arrays.send
+    )
     return filter_
 
 

@@ -71,8 +71,8 @@ def _sandwich(matrix: Array, joint: Joint) -> Joint:
 
 def _correct(model: Model, joint: Joint, chances: Array, typical: Array) -> tuple[Joint, Array]:
     """Each node's prediction and update, and its gain."""
-    rows, identity = model._rows, jnp.eye(model.state_size, dtype=model.dtype)[None]
-    C, R = (jnp.moveaxis(matrices, -1, 0) for matrices in model._node_sensors())
+    rows, identity = model.rows, jnp.eye(model.state_size, dtype=model.dtype)[None]
+    C, R = (jnp.moveaxis(matrices, -1, 0) for matrices in model.node_sensors())
     joint = jnp.einsum("ab,ibjc,dc->iajd", model.A, joint, model.A) + model.Q[None, :, None]
     own = _definite(_own(joint), typical)
     gain, mean, failures = _best(own @ C.mT, C @ own @ C.mT + R, rows.split(chances), 1)
@@ -98,7 +98,7 @@ def limit(
         send: The first message maps, or `None` for whole estimates.
         turning: Whether the message maps may change.
     """
-    graph, dtype, typical = network._graph, model.dtype, arrays.typical_variances(model)
+    graph, dtype, typical = network.graph, model.dtype, arrays.typical_variances(model)
     nodes, state = model.num_nodes, model.state_size
     size = state if send is None else send.shape[1]
     # A node with no link in still gets one place in the tables, which holds nothing.
@@ -152,7 +152,7 @@ def limit(
         turn = turning & (step < TURNING_STEPS)
         joint, receive, turned = exchange(joint, maps, turn)
         found = Arrays(
-            model._rows.join(gain.mT), of_links(receive), None if send is None else of_links(maps)
+            model.rows.join(gain.mT), of_links(receive), None if send is None else of_links(maps)
         )
         new, old = (jnp.diagonal(_own(cov), axis1=1, axis2=2) for cov in (joint, before))
         level = max(LEVEL, 100 * float(jnp.finfo(dtype).eps))

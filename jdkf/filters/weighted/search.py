@@ -13,7 +13,7 @@ from jdkf.core.base import AbstractFilter
 from jdkf.engine import exactness, limit, settle
 from jdkf.engine.conditions import Conditions
 from jdkf.filters.blue import BlueFilter
-from jdkf.filters.weighted import arrays, averaging, greedy
+from jdkf.filters.weighted import arrays, averaging, causes, greedy
 from jdkf.filters.weighted.arrays import Arrays
 from jdkf.model import Model
 from jdkf.network import Network
@@ -21,6 +21,8 @@ from jdkf.network import Network
 # The share of noise before an exchange, and whether short messages may turn.
 TRIES = ((1e-4, True), (1e-3, True), (1e-2, True), (1e-1, True), (1e-2, False))
 MOST_AVERAGING_STEPS = 5000
+# Plain BLUE is not tried if its steps times the squared height would pass this: several seconds.
+PLAIN_WORK = 2e7
 
 
 class Problem(NamedTuple):
@@ -50,7 +52,11 @@ class Found(NamedTuple):
 
 def find(problem: Problem) -> Found:
     """The first kind of start that is firmly stable, or else the least costly of all."""
-    kinds = [_noisy, _averaged] if problem.size else [_plain, _noisy, _averaged]
+    height = problem.model.num_nodes * problem.model.state_size
+    patience = min(problem.max_steps, max(PLAIN_WORK / height**2, 1000))
+    kinds = [_noisy, _averaged]
+    if not problem.size and causes.least_settling_steps(problem.model) <= patience:
+        kinds.insert(0, _plain)
     found = kinds[0](problem)
     for kind in kinds[1:]:
 
@@ -92,7 +98,7 @@ def _plain(problem: Problem) -> Found:
 @compiled_briefly
 def _blue_limit(blue: BlueFilter, model: Model, max_steps: int) -> tuple[Arrays, Array]:
     (local, exchange), settled, *_ = settle.settle(blue, model, max_steps, patient=False)
-    found = Arrays(model._rows.join(local[..., 0].T), jnp.moveaxis(exchange[..., 0], -1, 0), None)
+    found = Arrays(model.rows.join(local[..., 0].T), jnp.moveaxis(exchange[..., 0], -1, 0), None)
     return jax.tree.map(lambda x: jnp.where(settled.all(), x, 0), found), settled.all()
 
 

@@ -29,9 +29,9 @@ def natural(
     cov = jnp.moveaxis(definite(jnp.moveaxis(cov, 0, -1), typical_variances(model)), -1, 0)
     sizes = jnp.exp(jnp.log(jnp.diagonal(cov, axis1=1, axis2=2)).mean(1))
     root = jnp.linalg.cholesky((cov / sizes[:, None, None]).mean(0))
-    whiten, C, owner = jnp.linalg.inv(root), model.C.stacked, model._rows.owner
+    whiten, C, owner = jnp.linalg.inv(root), model.C.stacked, model.rows.owner
     predicted = jnp.einsum("ab,nbc,dc->nad", model.A, cov, model.A) + model.Q[None]
-    noise = model._rows.join(small.diagonal(model._node_sensors()[1]).T)
+    noise = model.rows.join(small.diagonal(model.node_sensors()[1]).T)
     variances = jnp.einsum("ra,rab,rb->r", C, predicted[owner], C) + noise
     per_row = GAIN_STEP * jnp.sqrt(sizes[owner] * small.reciprocal(variances, variances > 0))
 

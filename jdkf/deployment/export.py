@@ -35,12 +35,12 @@ def read_design(
 ) -> Design:
     """Read a weighted design. `model` and `names` are a scenario's, for a file that has none."""
     arrays = _files.read_npz(path)
-    filter_, stored = load(path, with_model=True) if "A" in arrays else (load(path), None)
-    if (kind := arrays["kind"].item()) != "weighted":
+    if (kind := str(arrays.get("kind", "weighted"))) != "weighted":
         raise ValueError(
-            f"{path} holds a {kind} filter, and only a weighted one can be exported. "
+            f"{path} holds a filter of the kind {kind!r}, and only a weighted one can be exported. "
             "Make one with jdkf design."
         )
+    filter_, stored = load(path, with_model=True) if "A" in arrays else (load(path), None)
     if model is None:
         if stored is None:
             raise ValueError(
@@ -131,7 +131,7 @@ def header(design: Design, index: int, real: str, prefix: str | None = None) -> 
         "expected": projected("M_in"),
     }
     digest = hashlib.sha256(repr(fields).encode()).hexdigest()[:12]
-    template = resources.files("jdkf.deploy").joinpath("node.h.in").read_text(encoding="utf-8")
+    template = resources.files("jdkf.deployment").joinpath("node.h.in").read_text(encoding="utf-8")
     return string.Template(template).substitute(fields, digest=digest)
 
 

@@ -1,0 +1,196 @@
+"""What one node can do in a step."""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
+
+from jdkf.core import checks
+from jdkf.core.radio import AbstractRadio
+from jdkf.core.weights import read_weights
+from jdkf.estimate import Estimate, unchecked_estimate
+from jdkf.linalg import kalman, psd, small
+from jdkf.linalg.doubling import sandwich
+from jdkf.model import Model
+
+# The standard normal numbers per step and run from which the nodes' keys are made.
+KEY_NUMBERS = 4
+Pair = tuple[Float[Array, "state"], Float[Array, "state state"]]
+
+
+class Share(NamedTuple):
+    """What one node knows of the model at one step. Its rows are padded with zeros."""
+
+    A: Float[Array, "state state"]
+    Q: Float[Array, "state state"]
+    b: Float[Array, "state"]
+    C: Float[Array, "rows state"]
+    R: Float[Array, "rows rows"]
+    d: Float[Array, "rows"]
+
+    @classmethod
+    def of(cls, model: Model, b: Array, index: Array) -> "Share":
+        C, R = (jnp.moveaxis(matrices, -1, 0)[index] for matrices in model.node_sensors())
+        return cls(model.A, model.Q, b, C, R, model.rows.split(model.d)[index])
+
+    def predicted(self, mean: Array) -> Array:
+        return small.matvec(self.A[..., None], mean[:, None])[:, 0] + self.b
+
+    def innovation(self, mean: Array, y: Array) -> Array:
+        """`y - d - C mean`, with zero for a missing entry."""
+        seen = small.matvec(self.C[..., None], mean[:, None])[:, 0]
+        return jnp.where(jnp.isnan(y), 0, y - self.d - seen)
+
+    def sensors(self, y: Array) -> tuple[Array, Array, Array]:
+        """`C`, `R` and which entries of `y` are present, each as a batch of one."""
+        return self.C[..., None], self.R[..., None], ~jnp.isnan(y)[:, None]
+
+    def corrected(self, mean: Array, gain: Array, y: Array) -> Array:
+        return mean + small.matvec(gain, self.innovation(mean, y)[:, None])[:, 0]
+
+
+@small.batched_last
+def _predicted(cov: Array, A: Array, Q: Array) -> Array:
+    most = small.ceiling(cov.dtype) ** 2
+    cov = jnp.clip(sandwich(A, cov) + Q, -most, most)
+    return (cov + small.transpose(cov)) / 2
+
+
+@small.batched_last
+def _updated(cov: Array, *sensors: Array) -> tuple[Array, Array]:
+    """The gain, and the covariance after it."""
+    independent = kalman.decorrelate(*sensors)
+    update = kalman.update(psd.root(cov), independent)
+    return kalman.measurement_gain(update.gain, independent), small.gram(update.root)
+
+
+@small.batched_last
+def _informed(*sensors: Array) -> tuple[Array, Array]:
+    """`C' R^-1` and `C' R^-1 C`."""
+    _, rows, variances, _ = independent = kalman.decorrelate(*sensors)
+    endless = ((variances == 0)[:, None] & (rows != 0)).any((0, 1))
+    weights = jnp.where(endless, jnp.nan, small.reciprocal(variances, variances != 0))
+    weighed = small.transpose(rows * weights[:, None])
+    matrix = small.matmul(weighed, rows)
+    return kalman.measurement_gain(weighed, independent), (matrix + small.transpose(matrix)) / 2
+
+
+@small.batched_last
+def _absorbed(cov: Array, matrix: Array) -> Array:
+    root = psd.root(cov)
+    seen = sandwich(small.transpose(root), matrix)
+    lower, pivots = psd.ldl(seen + small.identity_like(seen))
+    # Every pivot is at least one, unless rounding has swallowed it.
+    inverse = psd.inverse_root(lower, jnp.where(pivots == 0, jnp.nan, pivots))
+    return small.gram(small.matmul(root, inverse))
+
+
+class Node:
+    """The operations of one node, which `AbstractNodeFilter.advance` gets as its argument `node`.
+
+    A measurement `y` has as many entries as the node with the most rows. Those past the node's
+    own, and those that are missing, are NaN.
+
+    Attributes:
+        index: The node's number, as a traced integer.
+        num_nodes: The number of nodes in the network.
+    """
+
+    index: Int[Array, ""]
+    num_nodes: int
+
+    def __init__(self, share: Share, radio: AbstractRadio, noise: Array | None) -> None:
+        self.share, self.radio, self._noise = share, radio, noise
+        self.index, self.num_nodes, self.used_key = radio.index, radio.graph.num_nodes, False
+
+    @property
+    def key(self) -> PRNGKeyArray:
+        """A random key that is fresh for each node, step and run. Split it to draw twice."""
+        self.used_key = True
+        noise = jnp.zeros(KEY_NUMBERS) if self._noise is None else self._noise
+        bits = jax.lax.bitcast_convert_type(noise.astype(jnp.float32), jnp.uint32)
+        key = jax.random.wrap_key_data(bits[:2], impl="threefry2x32")
+        for word in (*bits[2:], self.index):
+            key = jax.random.fold_in(key, word)
+        return key
+
+    def predict(self, estimate: Estimate) -> Estimate:
+        """The estimate one step later: `A x + b`, and `A P A' + Q` if it has a covariance."""
+        mean, share = self.share.predicted(self._read(estimate, "predict").mean), self.share
+        if estimate.cov is None:
+            return unchecked_estimate(mean, None)
+        cov = _predicted(estimate.cov[..., None], share.A[..., None], share.Q[..., None])
+        return unchecked_estimate(mean, cov[..., 0])
+
+    def update(self, estimate: Estimate, y: Float[Array, "rows"]) -> Estimate:
+        """The Kalman update with the node's own sensor. NaN entries are skipped."""
+        gain, cov = _updated(self._cov(estimate, "update"), *self.share.sensors(y))
+        return unchecked_estimate(self.share.corrected(estimate.mean, gain, y), cov[..., 0])
+
+    def information(self, estimate: Estimate, y: Float[Array, "rows"]) -> Pair:
+        """`(C' R^-1 (y - d), C' R^-1 C)` of the entries that are present.
+
+        A linear sensor's does not depend on `estimate`. One without noise gives NaN.
+        """
+        self._read(estimate, "information")
+        gain, matrix = _informed(*self.share.sensors(y))
+        centred = jnp.where(jnp.isnan(y), 0, y - self.share.d)
+        return small.matvec(gain, centred[:, None])[:, 0], matrix[..., 0]
+
+    def absorb(self, estimate: Estimate, information: Pair) -> Estimate:
+        """The estimate with `(u, U)` added: `P = (P^-1 + U)^-1`, and `x + P (u - U x)`."""
+        cov, (vector, matrix) = self._cov(estimate, "absorb"), information
+        cov, seen = (
+            _absorbed(cov, matrix[..., None]),
+            small.matvec(matrix[..., None], estimate.mean[:, None]),
+        )
+        change = small.matvec(cov, vector[:, None] - seen)[:, 0]
+        return unchecked_estimate(estimate.mean + change, cov[..., 0])
+
+    def exchange(self, message: Any, send: Any = True) -> tuple[Any, Bool[Array, "places"]]:
+        """Offer a message to the neighbours, and take theirs.
+
+        Args:
+            message: Any pytree. A Python number in it is known to all, and is not counted as sent.
+            send: Whether this node sends. It may depend on the data.
+
+        Returns:
+            The neighbours' messages along a new first axis, and which of them arrived. The axis is
+            as long as the largest degree, and a neighbour keeps its place from step to step. A
+            message that did not arrive is zero.
+        """
+        if send is not True:
+            send = jnp.asarray(send)
+            if send.size != 1 or send.dtype != bool:
+                raise ValueError(
+                    f"send must be one truth value, not {send.dtype}{list(send.shape)}."
+                )
+            send = send.reshape(())
+        return self.radio.exchange(message, send)
+
+    def sum(self, message: Any) -> Any:
+        """The node's own message plus all that arrived, in one exchange. `sum(1)` counts them."""
+        return self.radio.total(message)
+
+    def average(self, message: Any, weights: Any = "metropolis", rounds: float = 1) -> Any:
+        """Average as `ConsensusFilter` does, with its `weights` and `rounds`.
+
+        The weight of a lost message stays with the receiver.
+        """
+        taken = read_weights(self.radio.graph, weights)
+        return self.radio.average(message, taken, checks.as_rounds(rounds))
+
+    def _read(self, estimate: Any, name: str) -> Estimate:
+        shape = self.share.b.shape
+        if not isinstance(estimate, Estimate) or estimate.mean.shape != shape:
+            found = (
+                estimate.mean.shape if isinstance(estimate, Estimate) else type(estimate).__name__
+            )
+            raise ValueError(f"node.{name} takes an Estimate with a mean of {shape}, not {found}.")
+        return estimate
+
+    def _cov(self, estimate: Estimate, name: str) -> Array:
+        if (cov := self._read(estimate, name).cov) is None:
+            raise ValueError(f"node.{name} needs an Estimate with a covariance.")
+        return cov[..., None]
