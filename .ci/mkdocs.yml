@@ -10,9 +10,12 @@ validation:
 nav:
   - index.md
   - filters.md
+  - own-filter.md
   - models.md
   - evaluation.md
   - design.md
+  - deploy.md
+  - export.md
   - fusion.md
   - privacy.md
   - performance.md
@@ -27,7 +30,17 @@ plugins:
         python:
           paths: [".."]
           options:
-            filters: ["!^_"]
+            filters:
+              - "!^_"
+              # What only the package's own folders ask of each other.
+              - "!^(apply_exchange|arrays|astype|at|choose_weights)$"
+              - "!^(close_step|declared_rounds|edge_weights|exchanges_late|failure_hint)$"
+              - "!^(free_parameters|graph|is_vouched_for|keeps_runs_apart|known_nonlinearity)$"
+              - "!^(node_sensors|noise_variances|per_run_results|plan_exchange|plan_local)$"
+              - "!^(plans_many_runs|play_rounds|protocol|radio|report_early)$"
+              - "!^(reports_true_cov|require_match|require_size|require_steps|rows)$"
+              - "!^(share|stacked_gains|used_key|varying|why_not_deployable)$"
+            inherited_members: true
             merge_init_into_class: true
             separate_signature: true
             show_bases: false
