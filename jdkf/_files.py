@@ -132,7 +132,9 @@ def require_format(fields: dict[str, Any], kind: str, newest: int) -> None:
         np.ravel(fields.pop(*pair))[:9].tolist() for pair in [("format", kind), ("version", 1)]
     )
     if found != [kind]:
-        raise ValueError(f"Its format is {found}, and not {kind!r}.")
+        readers = {"jdkf-design": "jdkf.load", "jdkf-scenario": "jdkf.load_scenario"}
+        hint = "".join(f" {readers[name]} reads it." for name in found if name in readers)
+        raise ValueError(f"Its format is {', '.join(map(repr, found))}, and not {kind!r}.{hint}")
     if len(version) != 1 or isinstance(version[0], str):
         raise ValueError(f"version must be one number, without quotes, not {version}.")
     if version[0] not in range(1, newest + 1):

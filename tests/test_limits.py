@@ -83,6 +83,9 @@ FILES = {
     "empty.npz": (lambda: {"names": np.zeros((10**10, 0))}, "unpacks to"),
 }
 CALLS = {
+    "jdkf.exact_error(jdkf.LocalFilter(), model(), 10**9)": "the limit is 10,000,000",
+    "jdkf.monte_carlo(jdkf.LocalFilter(), model(), 1, 10**12, None)": "limit is 1,000,000,000",
+    "jdkf.optimize(jdkf.ConsensusFilter(jdkf.Network.path(1)), model(), max_steps=10**9)": "limit",
     "model(A=scipy.sparse.eye_array(50_000))": GROWS,
     "model(C=[scipy.sparse.csc_array((10**8, 1))] * 20)": GROWS,
     "model(C=[np.ones((40_000, 1))], R=np.ones(40_000))": GROWS,

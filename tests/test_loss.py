@@ -135,9 +135,15 @@ def test_a_schedule_may_name_nodes_and_must_cover_the_steps():
     by_node = jdkf.exact_error(filter_, model, 2, observed=[[1, 0], [0, 1], [1, 1]])
     by_row = jdkf.exact_error(filter_, model, 2, observed=[[1, 1, 0], [0, 0, 1]])
     np.testing.assert_array_equal(by_node.mse, by_row.mse)
+    fixed = random_weighted(jdkf.Network.path(2), model)
+    by_node, by_row = (
+        jdkf.exact_error(fixed, model, 2, missing=p) for p in ([0.2, 0], [0.2, 0.2, 0])
+    )
+    np.testing.assert_array_equal(by_node.mse, by_row.mse)
     blue = jdkf.BlueFilter(jdkf.Network.path(2))
     for given, options, message in [
-        (filter_, {"observed": [[1, 1]]}, "a row for each of the 2 steps"),
+        (filter_, {"observed": [[1, 1]]}, "each of the 2 steps. Is it transposed"),
+        (filter_, {"observed": [[1, 1, 1]]}, "np.resize"),
         (filter_, {"observed": np.ones((2, 4))}, "one per node"),
         (filter_, {"observed": np.full((2, 3), 0.5)}, "True where a measurement"),
         (filter_, {"links": np.ones((2, 2))}, "no filter has a network"),

@@ -83,6 +83,12 @@ def test_a_start_that_gaps_make_unstable_is_eased_in():
         jdkf.optimize(scalar(0.5), model, missing=0.5)
 
 
+@pytest.mark.slow
+def test_a_truth_that_feeds_a_growing_state_into_the_error_is_named():
+    with pytest.raises(ValueError, match=r"under truth\[1\]"):
+        jdkf.optimize(scalar(0.9), walk(A=1.05), truth=[walk(A=1.05), walk(A=1.04)])
+
+
 def test_a_mode_that_no_noise_excites_must_not_grow():
     model = jdkf.Model(np.diag([0.5, 1]), [1, 0], [[1, 0]], 1, [0, 0], [1, 0])
     start = jdkf.WeightedFilter(jdkf.Network.path(1), [[0.9, 0]], {})

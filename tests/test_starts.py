@@ -68,6 +68,14 @@ def test_the_consensus_start_is_the_limit_of_consensus():
     )
 
 
+@pytest.mark.float32
+def test_rounding_in_the_limit_of_consensus_is_not_growth():
+    C, network = [[1, 0], None, None, [[1, 0.5]]], jdkf.Network.path(4)
+    for rate in (1.8, 2, 2.5, 3):
+        model = jdkf.Model([[rate, 0.1], [0, rate]], [0.01, 0.1], C, [1, 2], [0, 0], [1, 1])
+        assert oracles.radius(model, from_consensus(model, network)) < 1
+
+
 @pytest.mark.slow
 def test_short_messages_are_low_rank_weights_and_are_counted():
     model, network = random_model(0, (1, 0, 1)), jdkf.Network.path(3)

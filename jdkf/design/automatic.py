@@ -41,8 +41,13 @@ def improve(
     """The design, and the name of its route."""
     task = optimize.read_task(start, model, loss, None, truth, missing)
     most = EXACT_IF_RANDOM if task.conditions.is_random(start) else EXACT
-    small = model.num_nodes * model.state_size <= most
-    if small and exactness.has_exact(start, task.model, truth, task.conditions):
-        return optimize.solve(task, None, max_steps, advance), "exact"
-    key = jax.random.key(0) if key is None else key
-    return optimize.solve(task, key, max_steps, advance), "sampled"
+    possible = exactness.has_exact(start, task.model, truth, task.conditions)
+    if not possible or model.num_nodes * model.state_size > most:
+        try:
+            key = jax.random.key(0) if key is None else key
+            return optimize.solve(task, key, max_steps, advance), "sampled"
+        except ValueError:
+            # A filter may be stable, and yet forget too slowly to be sampled.
+            if not possible or not is_dense(model):
+                raise
+    return optimize.solve(task, None, max_steps, advance), "exact"

@@ -3,6 +3,7 @@
 from typing import Any
 
 import equinox as eqx
+import jax
 import numpy as np
 import optax
 from jaxtyping import Array, Bool, Float, PRNGKeyArray
@@ -125,6 +126,7 @@ def solve(task: Task, key: PRNGKeyArray | None, max_steps: int, advance: Advance
     else:
         design = Design(*sampled.design(task, key, max_steps, advance))
     if not _inputs.is_traced(design) and not np.isfinite(design.history[-1]):
+        _require_bounded_truths(task)
         slow = f", and forgets within {sampled.MOST_MEMORY:,} steps" * (key is not None)
         raise ValueError(
             f"optimize needs a stable start: one that has a finite loss{slow}, and no growing mode "
@@ -132,3 +134,21 @@ def solve(task: Task, key: PRNGKeyArray | None, max_steps: int, advance: Advance
             "loss and for its own missing= too."
         )
     return design
+
+
+def _require_bounded_truths(task: Task) -> None:
+    """Blame a truth where the start is sound on its own model, and that can be worked out."""
+    start, model, truths, conditions = task[:4]
+    if truths is None or not exactness.has_exact(start, model, model, conditions):
+        return
+
+    def diverges(truth: Model | None) -> bool:
+        error = steady.steady_error(start, model, truth=truth, missing=conditions.missing)
+        return bool(np.isinf(error.mse).any())
+
+    for index in range(0 if diverges(None) else len(truths.A)):
+        if diverges(jax.tree.map(lambda array, index=index: array[index], truths)):
+            raise ValueError(
+                f"The start is stable, but its error grows without bound under truth[{index}]. "
+                "Where the state itself grows, a truth with another A or C feeds it into the error."
+            )

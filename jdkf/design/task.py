@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import optax
 from jaxtyping import Array
 
-from jdkf import _inputs
+from jdkf import _inputs, _threads
 from jdkf._compile import compiled
 from jdkf.core.base import AbstractFilter
 from jdkf.engine.conditions import Conditions
@@ -62,6 +62,7 @@ def in_stages(
     if _inputs.in_trace(state):
         return jax.lax.while_loop(lambda state: ~finished(state), stage, state)
     while not finished(state):
+        _threads.stop_if_abandoned()
         state = stage(state)
     return state
 

@@ -59,10 +59,12 @@ def read_missing(missing: Any, model: Model) -> Array | None:
     if missing is None:
         return None
     missing = _inputs.as_vector(missing, "missing")
+    if missing.size == model.num_nodes != model.measurement_size:
+        missing = missing[model.rows.owner]
     if missing.size not in (1, model.measurement_size):
         raise ValueError(
-            f"missing has {missing.size} entries. Give one probability, or one for each of the "
-            f"{model.measurement_size} rows of C."
+            f"missing has {missing.size} entries. Give one probability, one for each of the "
+            f"{model.measurement_size} rows of C, or one for each node."
         )
     if not _inputs.is_traced(missing):
         if ((missing < 0) | (missing > 1)).any():
@@ -104,6 +106,6 @@ def _first_steps(schedule: Any, name: str, steps: int) -> Any:
     if array.ndim == 0 or len(array) < steps:
         raise ValueError(
             f"{name} has shape {array.shape}, but it needs a row for each of the {steps} steps. "
-            "np.resize repeats a shorter pattern."
+            + ("Is it transposed?" if steps in array.shape else "np.resize repeats a pattern.")
         )
     return array[:steps]

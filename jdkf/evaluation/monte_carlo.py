@@ -71,8 +71,8 @@ def monte_carlo(
         runs: The number of runs, from 2 to a billion.
         key: A JAX random key.
         truth: The model that really generates the data, if it differs.
-        missing: The probability that an entry of a measurement is missing: one number, or one per
-            entry. Entries go missing independently.
+        missing: The probability that an entry of a measurement is missing: one number, one per row
+            of `C`, or else one per node. Entries go missing independently.
         observed: A known schedule of measurements: for each step, whether each row of `C`, or
             each node, is read. Those that are read may still go `missing`.
         links: A known schedule of links, in the forms that `run` takes. A link that is up still

@@ -47,7 +47,7 @@ class BlueFilter(AbstractNodewiseFilter):
             rows * max(int(self.network.graph.degrees.max()), 1),
             rows + model.measurement_size,
         )
-        cure = "Use ConsensusFilter or IntersectionFilter on a network this large."
+        cure = "Use ConsensusFilter, or WeightedFilter.from_consensus, on a network this large."
         require_fits("The joint covariance of BlueFilter", shape, model.dtype, cure)
 
     def init_plan(self, model: Model) -> Joint:

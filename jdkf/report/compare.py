@@ -18,6 +18,8 @@ from jdkf.report.comparison import Comparison
 from jdkf.report.contest import Contest
 from jdkf.scenarios.scenario import Scenario
 
+MOST_WORK = 10**10
+
 
 def compare(
     model: Model,
@@ -74,6 +76,11 @@ def compare(
         scenario = Scenario(model, network, scenario.names, truth=truth, steps=steps)
     if (runs := read_runs(runs, 0)) == 1:
         raise ValueError("runs must be 0, or at least 2 for a standard error.")
+    if runs * scenario.steps > MOST_WORK:
+        raise ValueError(
+            f"{runs:,} runs of {scenario.steps:,} steps would take hours: the limit is "
+            f"{MOST_WORK:,} steps in all. Use fewer, or runs=0 for the exact figures alone."
+        )
     key = _inputs.as_key(key, "Monte Carlo (runs=0 skips it)") if runs else None
     missing = conditions.read_missing(missing, model)
     observed = conditions.read_observed(observed, model, scenario.steps)

@@ -27,6 +27,9 @@ def plot_mse(mse: dict[str, np.ndarray], nodes: tuple[str, ...], ax: Any) -> Any
         per_node.plot(at_nodes, markevery=max(len(nodes) // MOST_LABELS, 1), **looks[name])
     scale = "log" if all((values > 0).all() for values in mse.values()) else "linear"
     over_time.set(xlabel="step", ylabel="MSE", yscale=scale, title="Mean over the nodes")
+    if (top := 5 * _top([values[-1].mean() for values in mse.values()])) < over_time.get_ylim()[1]:
+        for panel in (over_time, per_node):
+            panel.set_ylim(0.7 * min(values.min() for values in mse.values()), top)
     per_node.set(xlabel="node", yscale=scale, title=f"At step {len(steps)}")
     places = range(0, len(nodes), -(-len(nodes) // MOST_LABELS))
     labels = [style.printable(nodes[place]) for place in places]
@@ -36,15 +39,27 @@ def plot_mse(mse: dict[str, np.ndarray], nodes: tuple[str, ...], ax: Any) -> Any
     return over_time.figure
 
 
+def _top(errors: list[float]) -> float:
+    """The largest error to show. One far above the rest would squeeze them together."""
+    finite = [error for error in errors if np.isfinite(error)]
+    return 20 * float(np.median(finite)) if finite and np.median(finite) else np.inf
+
+
 def plot_bandwidth(points: dict[str, Any], ax: Any) -> Any:
     """`points` holds each filter's numbers per step on its busiest link, and its mean MSE."""
     (ax,) = style.axes(ax, 1, 1, (7.5, 4.2))
     looks, marks = style.looks(points), {}
-    drawn = {name: xy for name, xy in points.items() if None not in xy and np.isfinite(xy).all()}
+    top = _top([mse for _, mse in points.values()])
+    drawn = {
+        name: xy
+        for name, xy in points.items()
+        if None not in xy and np.isfinite(xy).all() and xy[1] <= top
+    }
     for name, (_, mse) in points.items():
         look = looks[name] | {"linestyle": "", "markersize": 8, "markeredgewidth": 1.5}
         look["marker"] = look["marker"] or "+"
-        why = "diverges" if np.isinf(mse) else "sends an unknown or endless amount"
+        why = f"off the scale at {mse:.3g}" if mse > top else "sends an unknown or endless amount"
+        why = "diverges" if np.isinf(mse) else why
         label = name if name in drawn else f"{name} ({why})"
         (marks[label],) = ax.plot(*np.reshape(drawn.get(name, []), (-1, 2)).T, **look)
     sent, mse = np.reshape(list(drawn.values()), (-1, 2)).T

@@ -153,7 +153,7 @@ def describe(summary: dict[str, Any]) -> str:
         line("its start", start, f"fixed-gain {summary['started_from']}"),
         line("consensus", summary["consensus"], f"sends {sent['consensus']}"),
         line("bound", summary["bound"], bound),
-        "The same design with:",
+        "The same design, and all else as above, with:",
         *([line("", trials)] if "skipped" in trials else map(line, trials, trials.values())),
     ]
     notes = ["~ marks a figure from Monte Carlo."] * any("~" in text for text in lines)

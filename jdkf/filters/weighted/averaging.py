@@ -50,7 +50,7 @@ def limit(model: Model, network: Network, send: Array | None, most: int) -> tupl
     def advance(carry: Any) -> tuple[Any, Array]:
         cov, found = step(carry[0])
         change = small.diagonal(cov) / small.diagonal(carry[0]) - 1
-        return (cov, found, change.max() <= 1e-5), ~(jnp.abs(change) > level).any()
+        return (cov, found, change.max() <= max(1e-5, 10 * level)), ~(jnp.abs(change) > level).any()
 
     size = model.state_size
     cov = jnp.broadcast_to(small.lift(jnp.diag(typical), 4), (size, size, model.num_nodes, 1))

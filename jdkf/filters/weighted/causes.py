@@ -38,6 +38,8 @@ def require_possible(model: Model, network: Network, missing: object, size: int 
                 f"No filter is stable at {_name(np.flatnonzero(groups == group))}: a mode of A "
                 f"that does not decay (|eigenvalue| = {growth:.4g}) is seen by no sensor that "
                 "reaches there. Add a sensor or a link."
+                + " Other nodes may be cut off too."
+                * (count > 1)
             )
     if size is None and not loss.any():
         return
@@ -71,7 +73,7 @@ def least_settling_steps(model: Model) -> float:
     units = np.sqrt(np.asarray(typical_variances(model), float))
     A, C = np.asarray(model.A, float) * units / units[:, None], np.asarray(model.C.stacked) * units
     noise = np.maximum(model.noise_variances()[0], 1e-12 * (C**2).sum(1) + 1e-300)
-    C = np.linalg.qr(C / np.sqrt(noise)[:, None], mode="r")
+    C = np.asarray(np.linalg.qr(C / np.sqrt(noise)[:, None], mode="r"))
     Q, R = np.asarray(model.Q, float) / np.outer(units, units), np.eye(len(C))
     try:
         P = scipy.linalg.solve_discrete_are(A.T, C.T, (Q + Q.T) / 2, R)

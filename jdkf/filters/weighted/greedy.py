@@ -101,13 +101,10 @@ def limit(
     graph, dtype, typical = network.graph, model.dtype, arrays.typical_variances(model)
     nodes, state = model.num_nodes, model.state_size
     size = state if send is None else send.shape[1]
-    # A node with no link in still gets one place in the tables, which holds nothing.
-    links, senders = (
-        table.T if len(table) else np.full((nodes, 1), spare)
-        for table, spare in zip(
-            graph.incoming, (len(graph.links), np.arange(nodes)[:, None]), strict=True
-        )
-    )
+    links, senders = (table.T for table in graph.incoming)
+    if not len(graph.links):
+        # One spare place each, since the tables must not be empty.
+        links, senders = np.zeros((nodes, 1), int), np.arange(nodes)[:, None]
     places, here = links.shape[1], np.arange(nodes)[:, None]
     identity = jnp.eye(state, dtype=dtype)
 
@@ -174,16 +171,11 @@ def _turned(
 
     `left` is the covariance of that error with the link's difference, whose own is `spread`.
     """
-    own = jnp.broadcast_to(own[:, None], spread.shape)
-    shape, (M, G, mean, left, spread, own) = (
-        maps.shape,
-        (x.reshape(-1, *x.shape[2:]) for x in (maps, gain, mean, left, spread, own)),
-    )
+    given = maps, gain, mean, left, spread, jnp.broadcast_to(own[:, None], spread.shape)
+    M, G, mean, left, spread, own = (x.reshape(-1, *x.shape[2:]) for x in given)
     weighed, sent = _divide(G.mT, own), M @ spread @ M.mT
-    # A link of no use would otherwise take an enormous step.
-    curvature = weighed @ G + 0.01 * _divide(
-        jnp.broadcast_to(jnp.eye(shape[2], dtype=M.dtype), sent.shape), sent
-    )
+    identity = jnp.broadcast_to(jnp.eye(M.shape[1], dtype=M.dtype), sent.shape)
+    # Without the second term, a link of no use would take an enormous step.
+    curvature = weighed @ G + 0.01 * _divide(identity, sent)
     slope = _divide(weighed @ (left + (G - mean) @ M @ spread), spread)
-    M = M - TURN * _divide(slope.mT, curvature).mT
-    return jnp.where(turn, M.reshape(shape), maps)
+    return jnp.where(turn, (M - TURN * _divide(slope.mT, curvature).mT).reshape(maps.shape), maps)
