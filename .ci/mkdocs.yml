@@ -37,9 +37,9 @@ plugins:
               - "!^(close_step|declared_rounds|edge_weights|exchanges_late|failure_hint)$"
               - "!^(free_parameters|graph|is_vouched_for|keeps_runs_apart|known_nonlinearity)$"
               - "!^(node_sensors|noise_variances|per_run_results|plan_exchange|plan_local)$"
-              - "!^(plans_many_runs|play_rounds|protocol|radio|report_early)$"
+              - "!^(plans_many_runs|play_rounds|protocol|radio)$"
               - "!^(reports_true_cov|require_match|require_size|require_steps|rows)$"
-              - "!^(share|stacked_gains|used_key|varying|why_not_deployable)$"
+              - "!^(stacked_gains|used_key|varying|why_not_deployable)$"
             inherited_members: true
             merge_init_into_class: true
             separate_signature: true

@@ -130,7 +130,8 @@ def test_sampling_comes_near_the_exact_route_and_keeps_a_better_start():
     assert found < 1.01 * exact.history[-1] < 0.9 * exact.history[0]
     assert float(sampled.history[-1]) == pytest.approx(found, rel=0.03)
     assert (np.diff(sampled.history) <= 0).all()
-    wild = jdkf.optimize(exact.filter, model, key=KEY, optimizer=optax.sgd(1e6), max_steps=10)
+    with pytest.warns(UserWarning, match="nothing better"):
+        wild = jdkf.optimize(exact.filter, model, key=KEY, optimizer=optax.sgd(1e6), max_steps=10)
     assert eqx.tree_equal(wild.filter, exact.filter)
 
 

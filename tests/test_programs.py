@@ -11,6 +11,7 @@ import numpy as np
 import oracles
 import programs
 import pytest
+import scipy.linalg
 from cases import random_model, random_record, within_sampling_error
 from programs import LINEAR, NAMES, every
 
@@ -130,6 +131,48 @@ def test_sending_in_turns_is_still_linear():
     np.testing.assert_allclose(sampled.sent, [[6, 0], [0, 6], [6, 0]])
 
 
+class Alone(jdkf.AbstractNodeFilter):
+    network: jdkf.Network
+    limit: float | None = None
+
+    def advance(self, node, estimate, y):
+        mine = node.update(node.predict(estimate), y)
+        return jdkf.Estimate(mine.mean.clip(None, self.limit), mine.cov)
+
+
+@pytest.mark.float32
+def test_an_unstable_state_spoils_no_linear_program_and_no_other_in_silence():
+    model, network = jdkf.Model(A=1.5, Q=1, C=[1, None], R=1, x0=0, P0=1), jdkf.Network.path(2)
+    predicted = scipy.linalg.solve_discrete_are(1.5, 1, 1, 1)[0, 0]
+    mse = jdkf.exact_error(Alone(network), model, 150).mse[-1]
+    np.testing.assert_allclose(mse, [predicted / (1 + predicted), np.inf], rtol=1e-5)
+    with pytest.warns(UserWarning, match=r"by step 3\d is so large that float32"):
+        jdkf.monte_carlo(Alone(network, 1e30), model, 50, 2, KEY)
+
+
+def test_a_program_with_fixed_gains_is_the_weighted_filter():
+    class Fixed(jdkf.AbstractNodeFilter):
+        network: jdkf.Network
+
+        def init_state(self, node, prior):
+            return jdkf.Estimate(prior.mean)
+
+        def report_early(self, node, state, y):
+            p, C, d = node.predict(state).mean, node.share.C, node.share.d
+            return jdkf.Estimate(p + 0.2 * C.T @ jnp.nan_to_num(y - d - C @ p))
+
+        def advance(self, node, state, y):
+            z = self.report_early(node, state, y).mean
+            theirs, arrived = node.exchange(z)
+            return jdkf.Estimate(z + 0.1 * (arrived * (1 + node.neighbours)) @ (theirs - z))
+
+    model, network = random_model(0), jdkf.Network(4, EDGES, latency=1)
+    weights = {(i, j): 0.1 * (1 + j) for j, i in network.links.tolist()}
+    same = jdkf.WeightedFilter(network, [0.2 * np.asarray(C).T for C in model.C], weights)
+    mine, built_in = jdkf.exact_error([Fixed(network), same], model, 4)
+    np.testing.assert_allclose(mine.cov, built_in.cov, rtol=1e-9)
+
+
 def test_a_key_is_fresh_for_each_node_step_and_run():
     model, filter_ = random_model(0, (1, 1), 1), programs.Noisy(jdkf.Network.path(2))
     draws = np.asarray(jdkf.run(filter_, model, np.zeros((2000, 2, 2)), key=KEY).mean)
@@ -213,6 +256,8 @@ def test_a_hub_costs_no_more_than_its_links(name):
         (lambda node, x, y: node.exchange(x, send=y > 0), "one truth value"),
         (lambda node, x, y: node.average(x, rounds=node.index), "static=True"),
         (lambda node, x, y: jax.lax.fori_loop(0, 2, lambda _, x: node.sum(x), x), "Python loop"),
+        (lambda node, x, y: np.ones(4)[node.index], "Use jax.numpy"),
+        (lambda node, x, y: node.update(jdkf.Estimate(x.mean, -x.cov), y), "negative variance"),
         (lambda node, x, y: jdkf.Estimate(x.mean + y, x.cov), "NaN entries of y"),
     ],
 )

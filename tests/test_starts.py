@@ -111,7 +111,7 @@ def test_a_refusal_names_its_cause(A, network, options, message):
 
 @pytest.mark.slow
 def test_a_start_bears_the_loss_that_plain_blue_does_not():
-    model = hard_problem(8, None, (1, 1, 1), 2)
+    model = hard_problem(0, None, (1, 1, 1), 2)
     network, radii = jdkf.Network.path(3, loss=0.4), []
     for designed_for in (network.replace(loss=None), network):
         start = from_blue(model, designed_for).replace(network=network)

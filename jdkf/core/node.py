@@ -95,10 +95,12 @@ class Node:
     Attributes:
         index: The node's number, as a traced integer.
         num_nodes: The number of nodes in the network.
+        share: This step's `A`, `Q` and `b`, and the node's own `C`, `R` and `d`, padded with zeros.
     """
 
     index: Int[Array, ""]
     num_nodes: int
+    share: Share
 
     def __init__(self, share: Share, radio: AbstractRadio, noise: Array | None) -> None:
         self.share, self.radio, self._noise = share, radio, noise
@@ -114,6 +116,11 @@ class Node:
         for word in (*bits[2:], self.index):
             key = jax.random.fold_in(key, word)
         return key
+
+    @property
+    def neighbours(self) -> Int[Array, "places"]:
+        """The node at each place of what `exchange` returns, or -1 at a spare place."""
+        return self.radio.at_places(jnp.asarray(self.radio.graph.senders) + 1) - 1
 
     def predict(self, estimate: Estimate) -> Estimate:
         """The estimate one step later: `A x + b`, and `A P A' + Q` if it has a covariance."""
@@ -193,4 +200,5 @@ class Node:
     def _cov(self, estimate: Estimate, name: str) -> Array:
         if (cov := self._read(estimate, name).cov) is None:
             raise ValueError(f"node.{name} needs an Estimate with a covariance.")
-        return cov[..., None]
+        variances = jnp.diagonal(cov)
+        return jnp.where(variances.min() < -1e-3 * variances.max(), jnp.nan, cov)[..., None]

@@ -123,7 +123,8 @@ class AbstractNodeFilter(AbstractProgram, AbstractFilter):
     def failure_hint(self, model: Model) -> str:
         return (
             "A node program gives NaN if it computes with the NaN entries of y, takes the "
-            "information of a sensor without noise, inverts a singular matrix, or diverges."
+            "information of a sensor without noise, inverts a singular matrix, has a negative "
+            "variance, or diverges."
         )
 
     def _zeros(self, model: Model) -> tuple[Any, Array, Array]:

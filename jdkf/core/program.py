@@ -19,8 +19,8 @@ from jdkf.linalg import structure
 from jdkf.model import Model
 
 STATIC_CURE = (
-    "A field that sets a count or a choice must be static: annotate it `int`, `bool` or `str`, or "
-    "declare it with eqx.field(static=True). To choose by an array, use jnp.where or send=."
+    "To choose by the data or by node.index, use jnp.where or send=. A field that sets a count or "
+    "a choice must be annotated `int`, `bool` or `str`, or declared with eqx.field(static=True)."
 )
 
 
@@ -58,8 +58,16 @@ class AbstractProgram(eqx.Module):
         return state
 
     def report_early(self, node: Node, state: Any, y: Array) -> Estimate:
-        """What a node knows before this step's exchange, and reports at latency 1."""
-        return node.update(node.predict(_reported(self, node, state)), y)
+        """What a node knows before this step's exchange, and reports at latency 1.
+
+        By default it is the Kalman update of the last state's estimate.
+        """
+        if (estimate := _reported(self, node, state)).cov is None:
+            raise ValueError(
+                "At latency 1 a node reports update(predict(estimate), y), which needs a "
+                f"covariance. {type(self).__name__} has none, so define its method report_early."
+            )
+        return node.update(node.predict(estimate), y)
 
 
 def first_state(program: AbstractProgram, node: Node, x0: Array, P0: Array) -> Any:
@@ -84,6 +92,11 @@ def take_turn(
             f"{type(program).__name__}.advance needs the value of something that is traced. "
             + STATIC_CURE
         ) from error
+    except jax.errors.TracerArrayConversionError as error:
+        raise ValueError(
+            f"{type(program).__name__}.advance gives a traced value to NumPy, or indexes a NumPy "
+            "array with one. Use jax.numpy, and jnp.asarray for constants."
+        ) from error
 
     def describe(tree: Any) -> str:
         return eqx.tree_pformat(jax.tree.map(jnp.asarray, tree), width=10_000)
@@ -97,7 +110,8 @@ def take_turn(
     if kind(after) != kind(state):
         raise ValueError(
             f"{type(program).__name__}.advance got the state {describe(state)}, but it returns "
-            f"{describe(after)}. To carry something else, define init_state and report."
+            f"{describe(after)}. Each leaf must keep its shape, and stay whole or floating. "
+            "To carry something else, define init_state and report."
         )
     after = jax.tree.map(
         lambda new, old: new if jax.typeof(new) == jax.typeof(old) else jnp.asarray(new, old.dtype),

@@ -125,6 +125,11 @@ def solve(task: Task, key: PRNGKeyArray | None, max_steps: int, advance: Advance
         design = Design(*exact.design(task, max_steps, advance))
     else:
         design = Design(*sampled.design(task, key, max_steps, advance))
+        if not _inputs.is_traced(design) and design.history[-1] == design.history[0] < np.inf:
+            _inputs.warn(
+                "optimize found nothing better than its start. Note that a number which only "
+                "enters a comparison, such as a trigger's threshold, has no gradient."
+            )
     if not _inputs.is_traced(design) and not np.isfinite(design.history[-1]):
         _require_bounded_truths(task)
         slow = f", and forgets within {sampled.MOST_MEMORY:,} steps" * (key is not None)

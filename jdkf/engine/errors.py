@@ -17,8 +17,6 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from jdkf import _inputs
-from jdkf._compile import compiled
 from jdkf.core import checks
 from jdkf.core.base import AbstractFilter
 from jdkf.engine import linearity, noise
@@ -61,7 +59,7 @@ class ErrorSystem(eqx.Module):
         # Only an affine filter gives the same errors in a moving frame.
         unbiased = False if nonlinear else filter_.unbiased if unbiased is None else unbiased
         tracks_state = truth is not None or unbiased is not True
-        frame = _is_unbiased(filter_, model, conditions) if unbiased is None else unbiased
+        frame = linearity.is_unbiased(filter_, model, conditions) if unbiased is None else unbiased
         truth = model if truth is None else truth
         source, frame = noise.Source(truth), jnp.asarray(frame, model.dtype)
         return cls(filter_, model, truth, conditions, source, frame, tracks_state, nonlinear)
@@ -120,41 +118,6 @@ class ErrorSystem(eqx.Module):
             exception_type=ValueError,
         )
         return (means, x), errors - (1 - self.frame) * x if self.tracks_state else errors
-
-
-def known_unbiased(filter_: AbstractFilter, model: Model, conditions: Conditions) -> bool | None:
-    """Whether the filter is unbiased, if that can be known now. It then needs no true state."""
-    if filter_.unbiased is not None or _inputs.in_trace(filter_, model, conditions):
-        return filter_.unbiased
-    return bool(_is_unbiased(filter_, model, conditions))
-
-
-@compiled
-def _is_unbiased(filter_: AbstractFilter, model: Model, conditions: Conditions) -> Array:
-    """Whether the filter follows an arbitrary path when `b` and `y` describe it without noise."""
-    if linearity.nonlinearity(filter_, model):
-        return jnp.zeros((), bool)
-    steps, size, network = model.steps or 32, model.state_size, checks.network_of(filter_)
-    keys = jax.random.split(jax.random.key(0), 3)
-    path = jax.random.normal(keys[0], (steps + 1, size, 1), model.dtype)
-    silence = jnp.zeros((filter_.noise_size(model), 1), model.dtype)
-    gaps = conditions.missing is not None or conditions.observed is not None
-    observed = jax.random.bernoulli(keys[1], 0.6 if gaps else 1.0, (steps, model.measurement_size))
-    links = None
-    if network is not None and (network.loss is not None or conditions.links is not None):
-        links = jax.random.bernoulli(keys[2], 0.6, (steps, len(network.links)))
-
-    def advance(carry: tuple[Any, Any], step: Array) -> tuple[tuple[Any, Any], Array]:
-        now, x, delivered = model.at(step), path[step + 1], None if links is None else links[step]
-        memory, gains, _ = filter_.plan(now, carry[0], observed[step], delivered)
-        b, y = x - now.A @ path[step], jnp.where(observed[step][:, None], now.C.stacked @ x, 0)
-        means, reports = filter_.apply(now, gains, carry[1], b, y, silence)
-        return (memory, means), jnp.abs(reports - x[None]).max()
-
-    first = model.at(0)
-    start = (filter_.init_plan(first), filter_.init_means(first, path[0]))
-    misses = jax.lax.scan(advance, start, jnp.arange(steps))[1]
-    return misses.max() <= float(jnp.finfo(model.dtype).eps) ** (2 / 3)
 
 
 def diverged(mse: Float[Array, "steps nodes"]) -> Array:

@@ -53,9 +53,10 @@ def _require_workable(
     """Refuse what is not affine or would not fit. This only traces, and computes nothing."""
     system = ErrorSystem.of(filter_, model, truth, conditions)
     if system.nonlinear:
+        product = " of data by data, as in a norm" * (system.nonlinear in ("mul", "dot_general"))
         raise ValueError(
             f"{purpose} needs a filter that is affine in the data, but {type(filter_).__name__} "
-            f"is not, because of `{system.nonlinear}`. {cure}."
+            f"is not, because of `{system.nonlinear}`{product}. {cure}."
         )
     height = affine.height(system.carry_like())
     if conditions.is_random(filter_):

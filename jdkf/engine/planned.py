@@ -16,9 +16,9 @@ from jaxtyping import Array, Float
 
 from jdkf._compile import DENSE_LIMIT_BYTES, compiled, compiled_briefly
 from jdkf.core.base import AbstractFilter
-from jdkf.engine import footprint
+from jdkf.engine import footprint, linearity
 from jdkf.engine.conditions import Conditions
-from jdkf.engine.errors import Errors, ErrorSystem, known_unbiased
+from jdkf.engine.errors import Errors, ErrorSystem
 from jdkf.engine.passes import FOLD_MEANS
 from jdkf.linalg import affine
 from jdkf.model import Model
@@ -170,7 +170,9 @@ def source_of(
     filter_: AbstractFilter, model: Model, truth: Model | None, steps: int, conditions: Conditions
 ) -> Planned | ErrorSystem:
     """One plan for all runs, unless gaps, lost messages or the data give each its own gains."""
-    unbiased = known_unbiased(filter_, model, conditions)
+    unbiased = linearity.known_unbiased(filter_, model, conditions)
+    if not filter_.is_vouched_for or filter_.known_nonlinearity(model):
+        linearity.warn_if_state_is_rounded(filter_, truth or model, steps)
     if conditions.is_random(filter_) or filter_.keeps_runs_apart(model):
         return _unplanned(filter_, model, truth, conditions, unbiased)
     return plan_errors(filter_, model, truth, steps, conditions, unbiased)
