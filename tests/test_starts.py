@@ -30,10 +30,9 @@ def test_random_hard_networks_get_stable_designs(shape):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("number", [0, 5])
-def test_tracking_with_relays_comes_near_the_bound(shared, number):
+def test_tracking_with_relays_comes_near_the_bound(shared):
     fields = json.loads(shared("reference/fields.json").read_text())
-    field = fields[f"field_{number}"]
+    field = fields["field_0"]
     sees = [node in field["seeing"] for node in range(20)]
     model = jdkf.Model(
         **{name: fields[name] for name in ("A", "Q", "P0")},

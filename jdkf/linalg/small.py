@@ -200,7 +200,8 @@ def sweep(
 def batched_last(kernel: Callable[..., Any]) -> Callable[..., Any]:
     """A kernel on arrays whose batch is their last axis, which `vmap` extends there.
 
-    Left to itself `vmap` puts its axis first, and the products are then too short to vectorise.
+    Left to itself `vmap` puts its axis first, and the products are then too short to vectorise. All
+    arrays must be floating: JAX cannot lower the mapped derivative of a truth value.
     """
 
     @jax.custom_batching.custom_vmap
