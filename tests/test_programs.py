@@ -12,7 +12,7 @@ import oracles
 import programs
 import pytest
 import scipy.linalg
-from cases import random_model, random_record, within_sampling_error
+from cases import check_gradient, random_model, random_record, within_sampling_error
 from programs import LINEAR, NAMES, every
 
 import jdkf
@@ -214,6 +214,18 @@ def test_a_baseline_is_tuned_and_saved(name, tmp_path):
     assert eqx.tree_equal(loaded, design.filter)
     late = jdkf.exact_error(loaded, model, 80).mse[-1].mean()
     assert float(late) == pytest.approx(float(design.history[-1]))
+
+
+@pytest.mark.slow
+def test_gradients_pass_through_every_operation_of_a_node():
+    model, network = random_model(0, (2, 1)), jdkf.Network.path(2, latency=1)
+    ys = random_record(0, model, 2, 3)
+
+    def total(point):
+        estimate = jdkf.run(*point, ys)
+        return estimate.mean.sum() + estimate.cov.sum()
+
+    check_gradient(total, (jdkf.InformationWeightedFilter(network), model))
 
 
 def test_a_users_arrays_are_restored_into_an_example(tmp_path):

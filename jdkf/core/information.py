@@ -57,13 +57,12 @@ class Information(NamedTuple):
 
 @small.batched_last
 def _information(cov: Matrices) -> Information:
-    found = Information.of(psd.root(cov))
-    return found._replace(free=found.free.astype(cov.dtype))
+    return Information.of(psd.root(cov))
 
 
 @small.batched_last
-def _inverted(averaged: Matrices, matrix: Matrices, certain: Matrices, free: Array) -> Any:
-    root, gain = Information(matrix, certain, free > 0).invert(averaged)
+def _inverted(averaged: Matrices, *own: Array) -> tuple[Matrices, Matrices]:
+    root, gain = Information(*own).invert(averaged)
     return small.gram(root), gain
 
 

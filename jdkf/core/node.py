@@ -43,8 +43,8 @@ class Share(NamedTuple):
         return jnp.where(jnp.isnan(y), 0, y - self.d - seen)
 
     def sensors(self, y: Array) -> tuple[Array, Array, Array]:
-        """`C`, `R` and one for each entry of `y` that is present, each as a batch of one."""
-        return self.C[..., None], self.R[..., None], (~jnp.isnan(y)).astype(self.d.dtype)[:, None]
+        """`C`, `R` and which entries of `y` are present, each as a batch of one."""
+        return self.C[..., None], self.R[..., None], ~jnp.isnan(y)[:, None]
 
     def corrected(self, mean: Array, gain: Array, y: Array) -> Array:
         return mean + small.matvec(gain, self.innovation(mean, y)[:, None])[:, 0]
@@ -58,17 +58,17 @@ def _predicted(cov: Array, A: Array, Q: Array) -> Array:
 
 
 @small.batched_last
-def _updated(cov: Array, C: Array, R: Array, present: Array) -> tuple[Array, Array]:
+def _updated(cov: Array, *sensors: Array) -> tuple[Array, Array]:
     """The gain, and the covariance after it."""
-    independent = kalman.decorrelate(C, R, present > 0)
+    independent = kalman.decorrelate(*sensors)
     update = kalman.update(psd.root(cov), independent)
     return kalman.measurement_gain(update.gain, independent), small.gram(update.root)
 
 
 @small.batched_last
-def _informed(C: Array, R: Array, present: Array) -> tuple[Array, Array]:
+def _informed(*sensors: Array) -> tuple[Array, Array]:
     """`C' R^-1` and `C' R^-1 C`."""
-    _, rows, variances, _ = independent = kalman.decorrelate(C, R, present > 0)
+    _, rows, variances, _ = independent = kalman.decorrelate(*sensors)
     endless = ((variances == 0)[:, None] & (rows != 0)).any((0, 1))
     weights = jnp.where(endless, jnp.nan, small.reciprocal(variances, variances != 0))
     weighed = small.transpose(rows * weights[:, None])

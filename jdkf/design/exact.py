@@ -78,7 +78,8 @@ def _mean_scores(task: Task, filter_: AbstractFilter, conditions: Conditions, re
     refine = refined or task.model.dtype == jnp.float32
 
     def one(truth: Model | None) -> tuple[Array, Array]:
-        error, _ = limit.limit_error(filter_, task.model, truth, conditions, refine=refine)
+        options = {"refine": refine, "rough": conditions.rounding is not None}
+        error, _ = limit.limit_error(filter_, task.model, truth, conditions, **options)
         return _scores(task, error)
 
     return jax.tree.map(jnp.mean, task.for_truths(one))

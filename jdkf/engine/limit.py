@@ -56,6 +56,7 @@ def limit_error(
     conditions: Conditions,
     *,
     refine: bool,
+    rough: bool = False,
     max_steps: int = settle.MOST_STEPS,
     by_node: bool = False,
 ) -> tuple[LimitError, Bool[Array, ""]]:
@@ -64,7 +65,7 @@ def limit_error(
     Unless `by_node`, gates that make one node diverge give `inf` at all, which is quicker.
     """
     system = ErrorSystem.of(filter_, model, truth, conditions)
-    return _limit(system, refine, max_steps, by_node)[:2]
+    return _limit(system, refine, rough, max_steps, by_node)[:2]
 
 
 def refining(function: Callable[..., tuple[T, Array]], *args: Any, **options: Any) -> T:
@@ -89,7 +90,7 @@ def _assess(
 ) -> tuple[Assessment, Array]:
     filter_, model, conditions = errors.frozen((filter_, model, conditions))
     system = ErrorSystem.of(filter_, model, None, conditions)
-    error, spoilt, to_carry, stages = _limit(system, refine, settle.MOST_STEPS, False)
+    error, spoilt, to_carry, stages = _limit(system, refine, False, settle.MOST_STEPS, False)
     height = affine.height(system.carry_like()[0])
     F = (1 - leak) * to_carry.carried[:height, :height]
     firmness = gated.amplification(F, stages, _noise(to_carry, height))
@@ -97,13 +98,13 @@ def _assess(
 
 
 def _limit(
-    system: ErrorSystem, refine: bool, max_steps: int, by_node: bool
+    system: ErrorSystem, refine: bool, rough: bool, max_steps: int, by_node: bool
 ) -> tuple[LimitError, Array, Map, list[gated.Stage]]:
     limit, state = settle.settle(system.filter, system.model, max_steps), system.model.state_size
     root, start = fold_start(system)
 
     def solve(to_carry: Map, to_outputs: Map | None, block: int) -> stationary.Moments:
-        return stationary.moments(to_carry, to_outputs, root, start, block, refine)
+        return stationary.moments(to_carry, to_outputs, root, start, block, refine, rough)
 
     if system.conditions.is_random(system.filter):
         step = fold_gated(system, 0)

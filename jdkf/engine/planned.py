@@ -19,11 +19,13 @@ from jdkf.core.base import AbstractFilter
 from jdkf.engine import footprint, linearity
 from jdkf.engine.conditions import Conditions
 from jdkf.engine.errors import Errors, ErrorSystem
-from jdkf.engine.passes import FOLD_MEANS
 from jdkf.linalg import affine
 from jdkf.model import Model
 
 Finish = Callable[[Array], Array]
+
+# Up to this many carried numbers, dense products beat work along the links.
+FOLD_ERRORS = 192
 
 
 class Map(NamedTuple):
@@ -151,7 +153,7 @@ def plan_errors(
     system = ErrorSystem.of(filter_, model, truth, conditions, unbiased)
     height = affine.height(system.carry_like())
     stored = steps * height * (height + system.noise_size) * model.dtype.itemsize
-    folds = not system.nonlinear and height <= FOLD_MEANS and stored <= DENSE_LIMIT_BYTES
+    folds = not system.nonlinear and height <= FOLD_ERRORS and stored <= DENSE_LIMIT_BYTES
 
     def plan(memory: Any, step: Array) -> tuple[Any, Any]:
         memory, gains, cov = system.plan(memory, step)

@@ -41,7 +41,7 @@ class LocalFilter(AbstractProgram, AbstractNodewiseFilter):
 
     def advance(self, node: Node, state: Any, y: Array) -> Any:
         share, (mean, root) = node.share, state
-        sensors = kalman.decorrelate(share.C, share.R, ~jnp.isnan(y)[:, None])
+        sensors = kalman.decorrelate(*share.sensors(y))
         update = kalman.update(kalman.predict(root, share.A, share.Q), sensors)
         gain = kalman.measurement_gain(update.gain, sensors)
         return share.corrected(share.predicted(mean), gain, y), psd.compress(update.root)

@@ -21,6 +21,8 @@ from jdkf.linalg.wide import Wide, join, narrow, when, widen
 LEAST_STEPS = 64
 # The most by which the last bits of a system may change a figure that counts as settled.
 MOST_SENSITIVITY = 0.01
+# The estimated rounding that a rough figure may have. The estimate is far above the real one.
+ROUGH = 0.03
 # A block's verdict. `UNSETTLED` is slow or oscillates, and `SPOILT` is lost in rounding.
 RUNNING, SETTLED, UNSETTLED, DIVERGED, SPOILT = range(5)
 PLAIN, MOVED, WIDE = range(3)
@@ -100,11 +102,11 @@ class _State(NamedTuple):
     streak: Int[Array, "blocks block"]
 
 
-def _follow(system: System, kind: Any, blank: Outcome) -> Outcome:
+def _follow(system: System, kind: Any, blank: Outcome, rough: bool) -> Outcome:
     """One pass. The kinds share a loop, because its verdicts take long to compile."""
     F, G, drift, H, J, offset, root, start = system
     dtype, (blocks, block, height), wide = F.dtype, H.shape, kind != PLAIN
-    eps, tolerance = float(jnp.finfo(dtype).eps), doubling.most_rounding(dtype)
+    eps, tolerance = float(jnp.finfo(dtype).eps), ROUGH if rough else doubling.most_rounding(dtype)
     unit, roundings = jnp.where(wide, eps, 1).astype(dtype), jnp.asarray(kind == MOVED, dtype)
     direct, reads, weights = J @ J.mT, (H != 0).any(1), tame(H**2)
 
@@ -181,7 +183,7 @@ def _follow(system: System, kind: Any, blank: Outcome) -> Outcome:
     ).outcome
 
 
-def search(system: System, refine: bool) -> Outcome:
+def search(system: System, refine: bool, rough: bool) -> Outcome:
     """The verdicts, after as many passes as they need, or without `refine` after the first."""
 
     def again(state: tuple[Array, Outcome]) -> tuple[Array, Outcome]:
@@ -189,7 +191,7 @@ def search(system: System, refine: bool) -> Outcome:
         # Under `vmap`, a member that has finished goes along, and must ask for no work.
         wanted = unfinished(state)
         idle = jnp.where(wanted, blank.verdicts, UNSETTLED)
-        own = _follow(system, jnp.where(wanted, kind, PLAIN), blank._replace(verdicts=idle))
+        own = _follow(system, jnp.where(wanted, kind, PLAIN), blank._replace(verdicts=idle), rough)
         size, moved = mean_squares(own.figures), mean_squares(other.figures)
         # An output that cancels to nothing cannot do so once the entries have moved.
         allowed = MOST_SENSITIVITY * size + jnp.where(size <= eps**3, (64 * eps) ** 2, 0)
@@ -217,5 +219,5 @@ def search(system: System, refine: bool) -> Outcome:
         jnp.zeros((), bool),
     )
     if not refine:
-        return _follow(system, np.int32(PLAIN), blank)
+        return _follow(system, np.int32(PLAIN), blank, rough)
     return jax.lax.while_loop(unfinished, again, (jnp.array(PLAIN, int), blank))[1]

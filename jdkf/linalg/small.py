@@ -200,15 +200,15 @@ def sweep(
 def batched_last(kernel: Callable[..., Any]) -> Callable[..., Any]:
     """A kernel on arrays whose batch is their last axis, which `vmap` extends there.
 
-    Left to itself `vmap` puts its axis first, and the products are then too short to vectorise. All
-    arrays must be floating: JAX cannot lower the mapped derivative of a truth value.
+    Left to itself `vmap` puts its axis first, and the products are then too short to vectorise.
     """
 
     @jax.custom_batching.custom_vmap
     def mapped(*arrays: Array) -> Any:
-        return kernel(*arrays)
+        return full_precision(kernel)(*arrays)
 
     @mapped.def_vmap
+    @full_precision
     def _(size: int, batched: list[bool], *arrays: Array) -> tuple[Any, Any]:
         whole = (
             x if has else jnp.broadcast_to(x, (size, *x.shape))
@@ -220,9 +220,15 @@ def batched_last(kernel: Callable[..., Any]) -> Callable[..., Any]:
         )
         return apart, jax.tree.map(lambda _: True, results)
 
-    # A custom `vmap` has no reverse mode, so derivatives take the kernel as it is.
     outer = jax.custom_jvp(mapped)
-    outer.defjvp(full_precision(lambda primals, tangents: jax.jvp(kernel, primals, tangents)))
+
+    @outer.defjvp
+    @full_precision
+    def _(primals: tuple[Array, ...], tangents: tuple[Array, ...]) -> tuple[Any, Any]:
+        # A custom `vmap` has no reverse mode, so tangents take the kernel as it is. The values must
+        # not: JAX relies on their having their mapped axes where the function itself puts them.
+        return outer(*primals), jax.jvp(kernel, primals, tangents)[1]
+
     return outer
 
 

@@ -44,12 +44,14 @@ def moments(
     start: Array,
     block: int,
     refine: bool = True,
+    rough: bool = False,
 ) -> Moments:
     """The limit of the outputs' covariance and mean, in blocks of `block` rows.
 
     A map `(carried, fresh, offset)` is `carried @ c + fresh @ normals + offset`. Without
     `to_outputs`, the outputs are the next `c`. The first `c` is `root @ normals + start`.
     Without `refine`, what rounding spoils is left so, and the program compiles in half the time.
+    A `rough` figure is good enough to guide a search, and is seldom spoilt.
     """
 
     def whole(carried: Array, fresh: Array, offset: Array | None) -> tuple[Array, Array, Array]:
@@ -65,7 +67,7 @@ def moments(
     outputs = ((x / outer).reshape(-1, block, x.shape[1]) for x in (H * inner.T, J, offset))
     # The NaN gains of a node that has diverged must not spread to the others.
     system = System(*map(tame, (*carry, *outputs, root / inner, start / inner)))
-    cov, bias, *verdicts = _limit(refine, system)[0]
+    cov, bias, *verdicts = _limit(refine, rough, system)[0]
     outer = outer.reshape(-1, block, 1)
     return Moments((cov + cov.mT) / 2 * outer * outer.mT, bias * outer[..., 0], *verdicts)
 
@@ -94,8 +96,8 @@ def _power_of_two(x: Array) -> Array:
     return jnp.where(x == 0, 1, jax.lax.bitcast_convert_type(bits >> mantissa << mantissa, x.dtype))
 
 
-def _search(system: System, refine: bool) -> tuple[Moments, horizon.Outcome]:
-    outcome = horizon.search(system, refine)
+def _search(system: System, refine: bool, rough: bool) -> tuple[Moments, horizon.Outcome]:
+    outcome = horizon.search(system, refine, rough)
     figures, verdicts, columns = outcome.figures, outcome.verdicts, outcome.sums.columns
     # Every horizon is even, so one more step must show that the outputs do not go round a cycle.
     now = tame(join(columns[:, :-2], columns[:, -2:-1] + columns[:, -1:]))
@@ -113,12 +115,12 @@ def _in_range(x: Array, limit: float) -> Array:
     return jnp.where(jnp.abs(x) < limit, x, 0)
 
 
-@functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
+@functools.partial(jax.custom_jvp, nondiff_argnums=(0, 1))
 def _limit(
-    refine: bool, system: System
+    refine: bool, rough: bool, system: System
 ) -> tuple[Moments, tuple[Array, Array], tuple[Array, Array, Array]]:
     """The outputs' moments, the state's, and how to sum a series as these were summed."""
-    result, (_, _, sums, doublings, wide) = _search(system, refine)
+    result, (_, _, sums, doublings, wide) = _search(system, refine, rough)
     huge, dtype = ceiling(system.F.dtype), system.F.dtype
     mean = _in_range(sums.columns[:, -2:-1] + sums.columns[:, -1:], huge)
     state = _in_range(sums.cov, horizon.out_of_range(dtype)), mean
@@ -128,10 +130,10 @@ def _limit(
 @_limit.defjvp
 @full_precision
 def _limit_jvp(
-    refine: bool, primals: tuple[System], tangents: tuple[System]
+    refine: bool, rough: bool, primals: tuple[System], tangents: tuple[System]
 ) -> tuple[tuple, tuple]:
     (system,) = primals
-    result, (cov, mean), (power, doublings, wide) = everything = _limit(refine, system)
+    result, (cov, mean), (power, doublings, wide) = everything = _limit(refine, rough, system)
     widely = wide if refine else np.False_
     F = _in_range(system.F, ceiling(system.F.dtype))
 

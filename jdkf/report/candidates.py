@@ -27,6 +27,8 @@ from jdkf.network import Network
 from jdkf.scenarios.scenario import Scenario
 
 Makers = dict[str, Callable[[], AbstractFilter]]
+# Past this many numbers in all nodes' states, a design stops early, a percent or two short.
+MOST_POLISHED = 100
 
 
 def defaults(
@@ -65,8 +67,9 @@ def defaults(
     def optimised(size: int | None) -> WeightedFilter:
         shared = size is None and automatic.is_dense(model)
         start = fixed_gain() if shared else automatic.first_filter(model, typical, missing, size)
-        designed: Any = automatic.improve(start, model, None, missing, ignore)[0].filter
-        return designed.replace(network=network)
+        steps = 500 if model.num_nodes * model.state_size <= MOST_POLISHED else 100
+        design: Any = automatic.improve(start, model, None, missing, ignore, max_steps=steps)[0]
+        return design.filter.replace(network=network)
 
     return {
         "optimised WDKF": lambda: optimised(None),
