@@ -18,6 +18,8 @@ from jdkf.engine.per_run import PerRun
 from jdkf.engine.planned import Folded, Planned, at
 from jdkf.linalg import psd, small
 
+# Past this many carried numbers, copying the matrices together costs more than it saves.
+MOST_STACKED = 64
 # The sums of the errors and of their squares, and perhaps of the numbers sent.
 Reduced = tuple[Array, ...]
 
@@ -182,7 +184,8 @@ def group(
     groups: dict[Any, list[int]] = {}
     for index, source in enumerate(sources):
         leaves, structure = jax.tree.flatten(source)
-        kind = (structure, *(x.shape for x in leaves)) if isinstance(source, Folded) else index
+        stacks = isinstance(source, Folded) and len(source.first[0]) <= MOST_STACKED
+        kind = (structure, *(x.shape for x in leaves)) if stacks else index
         groups.setdefault(kind, []).append(index)
 
     def sampler(members: list[int]) -> Sampler:

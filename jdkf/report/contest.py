@@ -55,7 +55,7 @@ class Contest:
     def run(self, makers: Mapping[str, Callable[[], AbstractFilter]]) -> Comparison:
         scenario = self.scenario
         entries = self._each(lambda name: self._prepare(makers[name]()), makers, 0.6)
-        stages = [self._sample, lambda e: self._each(lambda name: self._exact(e[name]), e, 0.1)]
+        stages = [self._sample, self._work_out]
         sampled, exact = _threads.concurrently(lambda f: f(entries), stages, _threads.workers())
         sampled = self._each(lambda n: self._finite(entries[n].filter, sampled[n]), sampled, 0)
         entries = {name: entry for name, entry in entries.items() if name not in self.skipped}
@@ -122,6 +122,13 @@ class Contest:
     def _finite(self, filter_: AbstractFilter, result: Any) -> Any:
         checks.require_finite(filter_, self.model, result, allow_inf=True)
         return result
+
+    def _work_out(self, entries: dict[str, _Entry]) -> dict[str, ExactError]:
+        """The exact errors, and their bounds while Monte Carlo is still busy."""
+        exact = self._each(lambda name: self._exact(entries[name]), entries, 0.1)
+        for name, error in exact.items():
+            self._usage(entries[name].filter, error.mse.shape[1] < self.model.num_nodes)
+        return exact
 
     def _exact(self, entry: _Entry) -> ExactError | None:
         filter_, conditions, source = entry
