@@ -11,8 +11,9 @@ demo: $(VENV)/has-plot
 test: $(VENV)/has-test
 	$(PYTEST) -m "not slow"
 
+# SKIP="docs report" leaves out tests/test_docs.py and tests/test_report.py.
 test-slow: $(VENV)/has-test
-	$(PYTEST) -m slow
+	$(PYTEST) -m slow $(SKIP:%=--ignore tests/test_%.py)
 
 # The other tests compile without optimisation. These are the ones that it could change: hard
 # numbers, overflow, and the kernels for large batches.
