@@ -221,7 +221,7 @@ def test_a_scenario_supplies_a_missing_model():
         (DATA / "design_v1.npz", "", "holds no model. Give it with --scenario"),
         (DATA / "design_v1.npz", "--scenario grid", "The scenario does not fit"),
         (DATA / "scenario_v1.npz", "", "format"),
-        ("consensus.npz", "", "holds a consensus filter.*jdkf design"),
+        ("consensus.npz", "", "of the kind .consensus.*jdkf design"),
         ("absent.npz", "", "no such file"),
         ("design.npz", "--scenario grid", "its own model"),
         ("design.npz", "--node 1", "no node '1'.*from 0 to 0"),

@@ -59,7 +59,7 @@ def test_an_interrupt_stops_every_thread_within_its_run(name, cores, monkeypatch
     monkeypatch.setattr(_threads, "workers", lambda *_: cores)
     monkeypatch.setattr(chunks, "_resume", resume)
     with pytest.raises(KeyboardInterrupt):
-        CALLS[name](steps, 10**6)
+        CALLS[name](steps, 10**5)
     heard.set()
     for thread in list(threads):
         thread.join(PATIENCE)

@@ -109,7 +109,7 @@ def _limit(
     if system.conditions.is_random(system.filter):
         step = fold_gated(system, 0)
         to_carry, stages = step.to_carry, step.stages
-        moments = _gated_moments(step, solve, state, by_node)
+        moments = _gated_moments(step, solve, root, state, by_node)
     else:
         (to_carry, to_errors), stages = fold_step(system, 0, limit.gains), []
         moments = solve(to_carry, to_errors, state)
@@ -125,8 +125,13 @@ def _noise(to_carry: Map, height: int) -> Array:
     return to_carry.fresh[:height] @ to_carry.fresh[:height].T
 
 
-def _gated_moments(step: GatedStep, solve: Solve, state: int, by_node: bool) -> stationary.Moments:
+def _gated_moments(
+    step: GatedStep, solve: Solve, root: Array, state: int, by_node: bool
+) -> stationary.Moments:
     mean, signals = _mean_system(step, solve, state)
+    signals = [
+        _without_rounding(*pair, root) for pair in zip(signals, step.to_signals, strict=True)
+    ]
     F, stages = step.loop, step.stages
     source = gated.spread(stages, gated.noises(stages, None, signals))
     problem, lost = (F, stages, source, _noise(step.to_carry, len(F))), mean.diverged
@@ -143,6 +148,13 @@ def _gated_moments(step: GatedStep, solve: Solve, state: int, by_node: bool) -> 
     lost |= ~positive
     cov = mean.cov + (added + added.swapaxes(1, 2)) / 2
     return mean._replace(cov=cov, settled=mean.settled & solved & ~lost, diverged=lost)
+
+
+def _without_rounding(moments: Array, to_signals: Map, root: Array) -> Array:
+    """A constant that cancels in a signal leaves rounding, which its mode would add up for ever."""
+    gross = (to_signals.carried**2 @ (root**2).sum(1)).reshape(moments.shape[:2])
+    real = ~(jnp.diagonal(moments, axis1=1, axis2=2) < jnp.finfo(root.dtype).eps ** 2 * gross)
+    return jnp.where(real[:, :, None] & real[:, None], moments, 0)
 
 
 def _mean_system(
