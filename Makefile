@@ -11,9 +11,9 @@ demo: $(VENV)/has-plot
 test: $(VENV)/has-test
 	$(PYTEST) -m "not slow"
 
-# SKIP="docs report" leaves out tests/test_docs.py and tests/test_report.py.
+# SLOW=tests/test_docs.py runs only those of one file.
 test-slow: $(VENV)/has-test
-	$(PYTEST) -m slow $(SKIP:%=--ignore tests/test_%.py)
+	$(PYTEST) -m slow $(SLOW)
 
 # The other tests compile without optimisation. These are the ones that it could change: hard
 # numbers, overflow, and the kernels for large batches.
