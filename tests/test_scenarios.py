@@ -64,6 +64,35 @@ def test_saving_loses_nothing(tmp_path, suffix):
         assert_same(jdkf.load_scenario(tmp_path / f"case.{suffix}"), scenario)
 
 
+@pytest.mark.parametrize("suffix", ["toml", "npz", "mat"])
+def test_a_pattern_is_kept(tmp_path, suffix):
+    pattern = np.array([[True, False, True], [False, False, True]])
+    jdkf.save_scenario(
+        tmp_path / f"a.{suffix}", jdkf.Scenario(**vars(stored()) | {"pattern": pattern})
+    )
+    loaded = jdkf.load_scenario(tmp_path / f"a.{suffix}")
+    np.testing.assert_array_equal(loaded.pattern, pattern, strict=True)
+
+
+@pytest.mark.parametrize(
+    ("change", "message"),
+    [
+        ({"pattern": np.ones((2, 3)), "parts": None}, "needs parts"),
+        ({"pattern": np.ones((3, 2))}, "each of the 2 coordinates .* each of the 3 measurement"),
+        ({"pattern": np.full((2, 3), 0.5)}, "only true and false"),
+    ],
+)
+def test_a_wrong_pattern_is_refused(change, message):
+    with pytest.raises(ValueError, match=message):
+        jdkf.Scenario(**vars(stored()) | change)
+
+
+def test_a_file_has_the_oldest_version_that_holds_it(tmp_path):
+    for version, change in enumerate([{}, {"pattern": np.ones((2, 3))}], 1):
+        jdkf.save_scenario(tmp_path / "case.toml", jdkf.Scenario(**vars(stored()) | change))
+        assert (tmp_path / "case.toml").read_bytes().startswith(b"version = %d" % version)
+
+
 @pytest.mark.parametrize("encoding", ["utf-8-sig", "utf-16", "utf-16-le", "utf-16-be"])
 def test_toml_as_windows_saves_it(tmp_path, encoding):
     (tmp_path / "case.TOML").write_bytes(TEXT.replace("\n", "\r\n").encode(encoding))
@@ -146,7 +175,7 @@ def test_an_accent_typed_in_two_ways_is_one_name(tmp_path):
         ('name = "$x$"', 'name = "[red]"', "2 nodes have the name"),
         ("latency = 1", "latency = true", "must not hold true or false"),
         ("latency = 1", "latency = ", "not valid TOML"),
-        ("version = 1", "version = 2", "Upgrade jdkf"),
+        ("version = 1", "version = 3", "Upgrade jdkf"),
         ("version = 1", 'version = "1"', "without quotes"),
         ("steps = 7", "steps = 1000000000", "steps is 1,000,000,000, but the limit is 10,000,000"),
         ("steps = 7", "steps = 1" + "0" * 400, "the limit is 10,000,000"),

@@ -21,7 +21,7 @@ def flatten(fields: dict[str, Any]) -> dict[str, Any]:
 
 def count_widening(key: str, array: Any) -> None:
     """Small integers pack well, and then become floats."""
-    if isinstance(array, np.ndarray) and array.itemsize < 4 and key != "adjacency":
+    if isinstance(array, np.ndarray) and array.itemsize < 4 and key not in ("adjacency", "pattern"):
         room.require(key, array.shape, array.nbytes // 8)
 
 

@@ -69,3 +69,18 @@ def read_parts(parts: Any, model: Model) -> list[np.ndarray]:
             f"not in {terms.of_node('parts', node)}. Add it to the part."
         )
     return read
+
+
+def read_pattern(pattern: Any, model: Model) -> np.ndarray:
+    array = np.asarray(_inputs.as_array(pattern, "pattern"))
+    shape = (model.state_size, model.measurement_size)
+    if array.shape != shape:
+        raise ValueError(
+            f"pattern has {terms.shape(array.shape)}, but it needs a row for each of the "
+            f"{shape[0]} coordinates and a column for each of the {shape[1]} measurement rows."
+        )
+    if not np.isin(array, (0, 1)).all():
+        raise ValueError("pattern must hold only true and false, or 1 and 0.")
+    allowed = array.astype(bool)
+    allowed.flags.writeable = False
+    return allowed

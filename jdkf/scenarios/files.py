@@ -9,7 +9,7 @@ from pathlib import Path
 from jdkf import _files, _inputs
 from jdkf._inputs import room, terms
 from jdkf.scenarios import arrays, builtin, checks, matlab, toml
-from jdkf.scenarios.scenario import FORMAT, VERSION, Scenario, build, describe, suggestion
+from jdkf.scenarios.scenario import FORMAT, Scenario, build, describe, suggestion, version_of
 
 BUILT_IN: dict[str, Callable[[], Scenario]] = {
     **{graph: functools.partial(builtin.nine_nodes, graph) for graph in builtin.GRAPHS},
@@ -83,7 +83,7 @@ def save_scenario(path: str | os.PathLike[str], scenario: Scenario) -> None:
         raise ValueError(f"Cannot write {path}: {error}") from None
     suffix, fields = Path(path).suffix.lower(), describe(scenario)
     if suffix == ".npz":
-        _files.write_npz(path, FORMAT, VERSION, arrays.to_npz(fields))
+        _files.write_npz(path, FORMAT, version_of(fields), arrays.to_npz(fields))
         return
     if suffix not in (".toml", ".mat"):
         raise ValueError(f"Cannot write {path}: its name must end in .toml, .npz or .mat.")

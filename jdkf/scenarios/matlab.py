@@ -137,7 +137,8 @@ def _from_one(key: str, array: np.ndarray, name: str) -> np.ndarray:
 def write(fields: dict[str, Any]) -> bytes:
     values = {key: _to_matlab(key, value) for key, value in arrays.flatten(fields).items()}
     content = io.BytesIO()
-    scipy.io.savemat(content, {"format": scenario.FORMAT, "version": scenario.VERSION} | values)
+    stamp = {"format": scenario.FORMAT, "version": scenario.version_of(fields)}
+    scipy.io.savemat(content, stamp | values)
     return content.getvalue()
 
 

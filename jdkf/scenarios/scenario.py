@@ -18,11 +18,12 @@ from jdkf.network import Network
 from jdkf.privacy.transcript import read_attackers
 from jdkf.scenarios import checks
 
-FORMAT, VERSION = "jdkf-scenario", 1
+FORMAT, VERSION = "jdkf-scenario", 2
 MODEL_KEYS = ("A", "Q", "C", "R", "x0", "P0", "b", "d")
 REQUIRED_KEYS = MODEL_KEYS[:6]
 NETWORK_KEYS = ("edges", "adjacency", "latency", "directed", "loss")
-OTHER_KEYS = ("names", "steps", "parts", "attackers")
+OTHER_KEYS = ("names", "steps", "parts", "attackers", "pattern")
+NEWER_KEYS = ("pattern",)
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -37,6 +38,8 @@ class Scenario:
         steps: How many steps to evaluate. By default 100, or all that the model covers.
         parts: The coordinates that each node estimates, for a `PartitionedFilter`.
         attackers: The curious nodes, for a `PrivateFilter`.
+        pattern: With `parts`, whether each coordinate may use each measurement row: booleans of
+            shape `(state, meas)`.
 
     Examples:
         >>> import jdkf
@@ -52,6 +55,7 @@ class Scenario:
     steps: int
     parts: tuple[tuple[int, ...], ...] | None
     attackers: tuple[int, ...] | None
+    pattern: np.ndarray | None
 
     def __init__(
         self,
@@ -63,6 +67,7 @@ class Scenario:
         steps: int | None = None,
         parts: Any = None,
         attackers: Any = None,
+        pattern: Any = None,
     ) -> None:
         require_same_nodes(model, network)
         covered = [m.steps for m in (model, truth) if isinstance(m, Model) and m.steps]
@@ -71,6 +76,8 @@ class Scenario:
         if parts is not None:
             PartitionedFilter(parts, fusion="bound").require_match(model)
             parts = tuple(tuple(np.ravel(part).astype(int).tolist()) for part in parts)
+        elif pattern is not None:
+            raise ValueError("A pattern needs parts: give each node the coordinates that it holds.")
         if attackers is not None and np.size(attackers) == 0:
             attackers = None
         vars(self).update(
@@ -81,6 +88,7 @@ class Scenario:
             steps=steps,
             parts=parts,
             attackers=None if attackers is None else read_attackers(attackers, network),
+            pattern=None if pattern is None else checks.read_pattern(pattern, model),
         )
 
 
@@ -151,6 +159,11 @@ def describe(scenario: Scenario) -> dict[str, Any]:
     fields["loss"] = None if network.loss is None else np.asarray(network.loss)
     fields |= {key: getattr(scenario, key) for key in OTHER_KEYS}
     return {key: value for key, value in fields.items() if value is not None}
+
+
+def version_of(fields: dict[str, Any]) -> int:
+    """The oldest version that holds these fields, so that older releases read what they can."""
+    return VERSION if any(key in fields for key in NEWER_KEYS) else 1
 
 
 def _blocks(value: NodeBlocks) -> list[Any]:

@@ -13,7 +13,7 @@ from jdkf.scenarios import checks, scenario, text
 from jdkf.scenarios.scenario import MODEL_KEYS, NETWORK_KEYS, require_known
 
 MOST_BYTES = 2**25
-TOP_KEYS = ("version", "steps", "model", "network", "truth", "node")
+TOP_KEYS = ("version", "steps", "pattern", "model", "network", "truth", "node")
 NODE_KEYS = ("name", "C", "R", "d", "part", "attacker")
 KEY = r"""(?:[\w-]++|"(?:[^"\\\n]|\\.)*+"|'[^'\n]*+')"""
 # The parser's memory grows with the square of the number of dots in a key.
@@ -41,7 +41,7 @@ def read(content: bytes) -> dict[str, Any]:
     fields = _table(document.get("model"), [key for key in MODEL_KEYS if key != "C"], "[model]")
     fields |= _table(document.get("network"), NETWORK_KEYS, "[network]")
     fields["truth"] = _table(document.get("truth", {}), MODEL_KEYS, "[truth]")
-    fields["steps"] = document.get("steps")
+    fields |= {key: document.get(key) for key in ("steps", "pattern")}
     if not isinstance(document.get("node"), list) or not document["node"]:
         raise ValueError("It needs a [[node]] table for each node, with double brackets.")
     checks.require_few(len(document["node"]), "nodes")
@@ -68,7 +68,7 @@ def _refuse_booleans(value: Any, key: str) -> None:
     elif isinstance(value, list) and not flag:
         for item in value:
             _refuse_booleans(item, key)
-    elif isinstance(value, bool) != flag and key != "adjacency":
+    elif isinstance(value, bool) != flag and key not in ("adjacency", "pattern"):
         raise ValueError(f"{key} must {'be' if flag else 'not hold'} true or false.")
 
 
@@ -118,7 +118,9 @@ def write(fields: dict[str, Any]) -> bytes:
     model = {key: fields[key] for key in MODEL_KEYS if not isinstance(fields[key], list)}
     network = {key: fields[key] for key in NETWORK_KEYS if key in fields}
     network["edges"] = [[names[a], names[b]] for a, b in fields["edges"]]
-    tables: list[tuple[str, Any]] = [("", {"version": scenario.VERSION, "steps": fields["steps"]})]
+    top = {"version": scenario.version_of(fields), "steps": fields["steps"]}
+    top |= {"pattern": fields["pattern"].astype(np.uint8)} if "pattern" in fields else {}
+    tables: list[tuple[str, Any]] = [("", top)]
     tables += [
         ("[model]", {k: v for k, v in model.items() if k not in "bd" or v.ndim > 1 or v.any()})
     ]
