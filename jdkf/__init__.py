@@ -1,6 +1,6 @@
 """Distributed Kalman filtering in JAX. What is not listed here is private."""
 
-from jdkf import fusion, linalg, privacy, scenarios
+from jdkf import fusion, linalg, motion, privacy, scenarios, sensors
 from jdkf.core.base import AbstractFilter, FilterState
 from jdkf.core.node import Node
 from jdkf.core.node_filter import AbstractNodeFilter
@@ -28,7 +28,7 @@ from jdkf.filters.partitioned import PartitionedFilter
 from jdkf.filters.private import PrivateFilter
 from jdkf.filters.sharing import MeasurementSharingFilter
 from jdkf.filters.weighted import WeightedFilter
-from jdkf.model import Model
+from jdkf.model import Model, NonlinearModel
 from jdkf.network import Network
 from jdkf.report.compare import compare
 from jdkf.report.comparison import Comparison
@@ -59,6 +59,7 @@ __all__ = [
     "MonteCarloError",
     "Network",
     "Node",
+    "NonlinearModel",
     "PartitionedFilter",
     "PrivateFilter",
     "Scenario",
@@ -75,6 +76,7 @@ __all__ = [
     "load_scenario",
     "log_likelihood",
     "monte_carlo",
+    "motion",
     "optimize",
     "plot_ellipses",
     "plot_partition",
@@ -84,6 +86,7 @@ __all__ = [
     "save",
     "save_scenario",
     "scenarios",
+    "sensors",
     "simulate",
     "steady_error",
 ]

@@ -45,6 +45,21 @@ def offset(value: Any, name: str, size: int, reason: str) -> Any:
     return array
 
 
+def lengths(value: Any, dtype: Any) -> Any:
+    """The length of each step, as the `u` of a built-in motion."""
+    if value is None:
+        return None
+    array = _inputs.as_array(value, "u")
+    if array.ndim != 1 or not array.size:
+        raise ValueError(
+            f"u has shape {array.shape}, but for a built-in motion it holds each step's length. "
+            "Give (steps,), or leave it out for the motion's own dt."
+        )
+    if not _inputs.is_traced(array) and (array < 0).any():
+        raise ValueError(f"u holds each step's length, but u[{np.argmax(array < 0)}] is negative.")
+    return _inputs.to_device(array, "u", dtype)
+
+
 def sensors(value: Any, state: int) -> tuple[Any, tuple[int, ...]]:
     """The stacked measurement matrix, and the number of rows of each node."""
     stacked, sizes = _sensors(value, state)
@@ -96,10 +111,10 @@ def _sensor(value: Any, name: str, state: int) -> Any:
     return block
 
 
-def sensor_offsets(value: Any, sizes: tuple[int, ...]) -> Any:
+def sensor_offsets(value: Any, sizes: tuple[int, ...], source: str) -> Any:
     """`d` as one joined vector, from that or from a list with an entry per node."""
     meas = sum(sizes)
-    reason = f"the nodes have {meas} rows in all (from C)"
+    reason = f"the nodes have {meas} rows in all (from {source})"
     if not _is_list(value) or len(value) != len(sizes):
         return offset(value, "d", meas, reason)
     items: list[Any] = [None if item is None else _inputs.as_array(item, "d") for item in value]
@@ -109,16 +124,16 @@ def sensor_offsets(value: Any, sizes: tuple[int, ...]) -> Any:
     if joined and not any(item is None for item in items):
         return offset(items, "d", meas, reason)
     blocks = [
-        offset(item, terms.of_node("d", node), size, _rows_of_node(node, size))
+        offset(item, terms.of_node("d", node), size, _rows_of_node(node, size, source))
         for node, (item, size) in enumerate(zip(items, sizes, strict=True))
     ]
     return _stack(blocks, "d", 1)
 
 
-def sensor_noise(value: Any, sizes: tuple[int, ...]) -> tuple[Any, bool]:
+def sensor_noise(value: Any, sizes: tuple[int, ...], source: str) -> tuple[Any, bool]:
     """`R` as a dense matrix or as stacked blocks, and whether it is the latter."""
     rows, meas = rows_of(sizes), sum(sizes)
-    reason = f"the nodes have {meas} rows in all (from C)"
+    reason = f"the nodes have {meas} rows in all (from {source})"
     if isinstance(value, NodeBlocks):
         # Slicing on the device would run a program for each node.
         value = list(value if _inputs.is_traced(value) else jax.tree.map(np.asarray, value))
@@ -140,10 +155,10 @@ def sensor_noise(value: Any, sizes: tuple[int, ...]) -> tuple[Any, bool]:
             f"R has {len(value)} entries, but there are {len(sizes)} nodes and {reason}. "
             f"Give one block per node, or one {meas} x {meas} matrix."
         )
-    return _noise_blocks(value, sizes), True
+    return _noise_blocks(value, sizes, source), True
 
 
-def _noise_blocks(value: Any, sizes: tuple[int, ...]) -> Any:
+def _noise_blocks(value: Any, sizes: tuple[int, ...], source: str) -> Any:
     """The checked blocks on top of each other, padded on the right."""
     height, blocks, alike = max(sizes), [], collections.defaultdict(list)
     shapes = [() if _is_empty(item) else _regular_shape(item) or () for item in value]
@@ -155,7 +170,7 @@ def _noise_blocks(value: Any, sizes: tuple[int, ...]) -> Any:
     room.require("R, as a block per node,", (*steps, sum(sizes), height), given, SPLIT)
     for node, size in enumerate(sizes):
         item = [] if size == 0 and _is_empty(value[node]) else value[node]
-        name, reason = terms.of_node("R", node), _rows_of_node(node, size)
+        name, reason = terms.of_node("R", node), _rows_of_node(node, size, source)
         with room.counted():
             blocks.append(_inputs.as_square(item, name, size, reason, stacked=True))
         alike[blocks[-1].shape].append(node)
@@ -170,8 +185,8 @@ def _noise_blocks(value: Any, sizes: tuple[int, ...]) -> Any:
     return xp.concatenate(groups, -2)[..., np.argsort(owners, kind="stable"), :]
 
 
-def _rows_of_node(node: int, size: int) -> str:
-    return f"{terms.of_node('C', node)} has {size} rows"
+def _rows_of_node(node: int, size: int, source: str) -> str:
+    return f"{terms.of_node(source, node)} has {size} rows"
 
 
 def _stack(blocks: list[Any], name: str, ndim: int) -> Any:
