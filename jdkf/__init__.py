@@ -20,6 +20,7 @@ from jdkf.filters.blue import BlueFilter
 from jdkf.filters.central import CentralFilter
 from jdkf.filters.consensus import ConsensusFilter
 from jdkf.filters.diffusion import DiffusionFilter
+from jdkf.filters.gated import Gated
 from jdkf.filters.information_weighted import InformationWeightedFilter
 from jdkf.filters.intersection import IntersectionFilter
 from jdkf.filters.kalman_consensus import KalmanConsensusFilter
@@ -27,6 +28,7 @@ from jdkf.filters.local import LocalFilter
 from jdkf.filters.partitioned import PartitionedFilter
 from jdkf.filters.private import PrivateFilter
 from jdkf.filters.sharing import MeasurementSharingFilter
+from jdkf.filters.unscented import Unscented
 from jdkf.filters.weighted import WeightedFilter
 from jdkf.model import Model, NonlinearModel
 from jdkf.network import Network
@@ -50,6 +52,7 @@ __all__ = [
     "Estimate",
     "ExactError",
     "FilterState",
+    "Gated",
     "InformationWeightedFilter",
     "IntersectionFilter",
     "KalmanConsensusFilter",
@@ -64,6 +67,7 @@ __all__ = [
     "PrivateFilter",
     "Scenario",
     "SteadyError",
+    "Unscented",
     "WeightedFilter",
     "bandwidth",
     "compare",

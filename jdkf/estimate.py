@@ -3,7 +3,8 @@
 from typing import Any
 
 import equinox as eqx
-from jaxtyping import Array, Float
+import jax.numpy as jnp
+from jaxtyping import Array, Bool, Float
 
 from jdkf import _inputs
 
@@ -46,8 +47,31 @@ class Estimate(eqx.Module):
         self.cov = cov
 
 
-def unchecked_estimate(mean: Array, cov: Array | None) -> Estimate:
+class GatedEstimate(Estimate):
+    """What a `Gated` filter gives.
+
+    Attributes:
+        tested: Whether each node had a measurement.
+        rejected: Whether the gate rejected it.
+    """
+
+    tested: Bool[Array, "*steps nodes"]
+    rejected: Bool[Array, "*steps nodes"]
+
+    @property
+    def rejection_rate(self) -> Float[Array, "nodes"]:
+        """The share of each node's measurements that were rejected, over all steps and runs."""
+        rejected, tested = (
+            flags.sum(tuple(range(flags.ndim - 1)), self.mean.dtype)
+            for flags in (self.rejected, self.tested)
+        )
+        return rejected / jnp.maximum(tested, 1)
+
+
+def unchecked_estimate(mean: Array, cov: Array | None, verdicts: Any = None) -> Estimate:
     """Wrap the package's own output, which needs none of the constructor's conversions."""
-    estimate = object.__new__(Estimate)
+    estimate = object.__new__(Estimate if verdicts is None else GatedEstimate)
     vars(estimate).update(mean=mean, cov=cov)
+    if verdicts is not None:
+        vars(estimate).update(tested=verdicts.tested, rejected=verdicts.rejected)
     return estimate

@@ -188,13 +188,14 @@ class Linear(AbstractLinearMotion):
     F: Float[Array, "state state"]
     q: Float[Array, "..."]
     dt: Float[Array, ""]
-    dimensions: None = eqx.field(static=True, default=None, repr=False)
+    dimensions: None = eqx.field(static=True, repr=False)
 
     def __init__(self, F: Any, q: Any, dt: Any = 1) -> None:
         dtype, F = _inputs.float_dtype([F, q, dt]), _inputs.as_array(F, "F")
         F = F.reshape(1, 1) if F.size == 1 else F
         if F.ndim != 2 or F.shape[0] != F.shape[1] or not F.size:
             raise ValueError(f"F has shape {F.shape}, but it must be square: (state, state).")
+        self.dimensions = None
         self.F, self.dt = _inputs.to_device(F, "F", dtype), _period(dt, dtype)
         if _inputs.as_array(q, "q").ndim < 2:
             self.q = _density(q, "q", (len(F),), dtype)
@@ -233,12 +234,12 @@ class CoordinatedTurn(AbstractMotion):
     q: Float[Array, "*axes"]
     q_turn: Float[Array, ""]
     dt: Float[Array, ""]
-    dimensions: int = eqx.field(static=True, default=2, repr=False)
+    dimensions: int = eqx.field(static=True, repr=False)
 
     def __init__(self, q: Any, q_turn: Any, dt: Any = 1) -> None:
         dtype = _inputs.float_dtype([q, q_turn, dt])
         self.q, self.q_turn = _density(q, "q", (2,), dtype), _density(q_turn, "q_turn", (), dtype)
-        self.dt = _period(dt, dtype)
+        self.dt, self.dimensions = _period(dt, dtype), 2
 
     @property
     def coordinates(self) -> tuple[str, ...]:

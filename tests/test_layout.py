@@ -7,7 +7,7 @@ from pathlib import Path
 PACKAGE = Path(__file__).parents[1] / "jdkf"
 TREES = {path.relative_to(PACKAGE): ast.parse(path.read_bytes()) for path in PACKAGE.rglob("*.py")}
 # Python's own.
-FOREIGN = ("_replace", "_make", "_exit", "_getframe")
+FOREIGN = ("_replace", "_asdict", "_make", "_exit", "_getframe")
 
 
 def folder(path):

@@ -162,6 +162,13 @@ def as_number(value: Any, name: str, *, positive: bool = False) -> jax.Array:
     return jnp.asarray(array.reshape(()), float_dtype([value]))
 
 
+def as_real(value: Any, name: str) -> float:
+    """One real number that is part of a program, so it cannot be traced."""
+    if is_traced(value) or (array := as_array(value, name)).size != 1:
+        raise ValueError(f"{name} must be one plain number, and not traced.")
+    return float(array.item())
+
+
 def as_count(value: Any, name: str, minimum: int = 1) -> int:
     """A whole number that fixes a shape, so it cannot be traced."""
     if is_traced(value):

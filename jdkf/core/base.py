@@ -3,6 +3,7 @@
 from typing import Any
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Int, PRNGKeyArray
 
@@ -11,8 +12,9 @@ from jdkf._compile import compiled
 from jdkf.core import checks, records
 from jdkf.core.draws import draw_links, injected_noise
 from jdkf.core.halves import AbstractHalves, Links
+from jdkf.core.tracker import halves_for
 from jdkf.estimate import Estimate, unchecked_estimate
-from jdkf.model import Model
+from jdkf.model import Model, NonlinearModel
 
 
 class FilterState(eqx.Module):
@@ -56,14 +58,14 @@ class AbstractFilter(AbstractHalves):
         4.0
     """
 
-    def init(self, model: Model) -> FilterState:
+    def init(self, model: Model | NonlinearModel) -> FilterState:
         """The state before the first measurement, for `step`."""
         checks.admit(self, model)
-        return _init(self, model)
+        return _init(halves_for(self, model), model)
 
     def step(
         self,
-        model: Model,
+        model: Model | NonlinearModel,
         state: FilterState,
         y: Any,
         *,
@@ -88,13 +90,13 @@ class AbstractFilter(AbstractHalves):
         key = checks.key_for(self, model, key, replayed=links is not None)
         if not _inputs.is_traced(state._steps):
             model.require_steps(int(state._steps) + 1)
-        state, estimate = _step(self, model, state, y, key, links)
+        state, estimate = _step(halves_for(self, model), model, state, y, key, links)
         checks.require_finite(self, model, estimate)
         return state, estimate
 
 
 @compiled
-def _init(filter_: AbstractFilter, model: Model) -> FilterState:
+def _init(filter_: AbstractFilter, model: Any) -> FilterState:
     first, network = model.at(0), checks.network_of(filter_)
     delayed = network is not None and checks.links_arrive_late(filter_)
     return FilterState(
@@ -108,7 +110,7 @@ def _init(filter_: AbstractFilter, model: Model) -> FilterState:
 @compiled
 def _step(
     filter_: AbstractFilter,
-    model: Model,
+    model: Any,
     state: FilterState,
     y: Array,
     key: PRNGKeyArray | None,
@@ -127,7 +129,7 @@ def _step(
         y = jnp.where(state._steps < model.steps, y, jnp.nan)
     noise = injected_noise(key, state._steps, (filter_.noise_size(model), 1), model.dtype)
     means, reports = filter_.apply(now, gains, state._means, now.b[:, None], y[:, None], noise)
-    if (own := filter_.per_run_results(now, memory, means)[0]) is not None:
-        cov = own[..., 0]
+    own = filter_.per_run_results(now, memory, means)
+    own_cov, verdicts = jax.tree.map(lambda x: x[..., 0], (own.cov, own.verdicts))
     state = FilterState(memory, means, state._steps + 1, in_flight)
-    return state, unchecked_estimate(reports[..., 0], cov)
+    return state, unchecked_estimate(reports[..., 0], cov if own_cov is None else own_cov, verdicts)

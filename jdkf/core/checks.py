@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Sequence
-from typing import Any
+from typing import Any, cast
 
 import jax
 import numpy as np
@@ -10,7 +10,8 @@ from jaxtyping import PRNGKeyArray
 
 from jdkf import _inputs
 from jdkf.core.halves import AbstractHalves
-from jdkf.model import Model
+from jdkf.core.tracks import AbstractTracks
+from jdkf.model import AbstractModel, Model
 from jdkf.network import Network
 
 
@@ -54,41 +55,66 @@ def require_finite_rounds(rounds: float) -> None:
 
 
 def require_model(model: Any, name: str = "model") -> None:
-    if not isinstance(model, Model):
+    if not isinstance(model, AbstractModel):
         raise TypeError(f"{name} must be a jdkf.Model, not {type(model).__name__}.")
 
 
-def require_same_nodes(model: Model, network: Network) -> None:
-    require_model(model)
-    if as_network(network).num_nodes != model.num_nodes:
+def require_linear(model: Any, purpose: str, name: str = "model", cure: str = "") -> None:
+    require_model(model, name)
+    if not model.is_linear:
         raise ValueError(
-            f"The network has {network.num_nodes} nodes, but the model has {model.num_nodes} "
-            "(from C). Give a relay an empty C."
+            f"{purpose} needs a linear {name}, and this is a NonlinearModel. "
+            f"{name}.linearize(path) gives one that holds along a path. {cure}".rstrip()
         )
 
 
-def admit(filter_: AbstractHalves, model: Model) -> None:
+def require_filter(filter_: Any) -> None:
+    if isinstance(filter_, type) or not hasattr(filter_, "plan"):
+        given = f"the class {filter_.__name__}" if isinstance(filter_, type) else type(filter_)
+        raise TypeError(f"filter must be a filter such as jdkf.CentralFilter(), not {given}.")
+
+
+def require_covariance(filter_: Any, cov: Any) -> None:
+    if cov is None:
+        raise ValueError(
+            f"A gate tests a measurement against the node's covariance, and "
+            f"{type(filter_).__name__} reports none."
+        )
+
+
+def require_same_nodes(model: AbstractModel, network: Network) -> None:
+    require_model(model)
+    if as_network(network).num_nodes != model.num_nodes:
+        relay = "an empty C" if model.is_linear else "None"
+        raise ValueError(
+            f"The network has {network.num_nodes} nodes, but the model has {model.num_nodes} "
+            f"(from {model.sensor_name}). Give a relay {relay}."
+        )
+
+
+def admit(filter_: AbstractHalves, model: AbstractModel) -> None:
     """Refuse a filter and a model that do not go together."""
     admit_all([filter_], model)
 
 
-def admit_all(filters: Sequence[AbstractHalves], model: Model) -> None:
+def admit_all(filters: Sequence[AbstractHalves], model: AbstractModel) -> None:
     for filter_ in filters:
         _require_match(filter_, model)
     require_model(model)
     _require_precision(model)
 
 
-def _require_match(filter_: AbstractHalves, model: Model) -> None:
-    if isinstance(filter_, type) or not hasattr(filter_, "plan"):
-        given = f"the class {filter_.__name__}" if isinstance(filter_, type) else type(filter_)
-        raise TypeError(f"filter must be a filter such as jdkf.CentralFilter(), not {given}.")
+def _require_match(filter_: AbstractHalves, model: AbstractModel) -> None:
+    require_filter(filter_)
     require_model(model)
+    if not isinstance(inner := filter_.unwrapped()[0], AbstractTracks):
+        cure = "The central, local and consensus filters and node programs take it as it is."
+        require_linear(model, type(inner).__name__, cure=cure)
     if (network := network_of(filter_)) is not None:
         require_same_nodes(model, network)
     if is_lossy(filter_):
         require_loss_support(filter_)
-    filter_.check(model)
+    filter_.check(cast(Model, model))
 
 
 def require_loss_support(filter_: AbstractHalves) -> None:
@@ -99,9 +125,9 @@ def require_loss_support(filter_: AbstractHalves) -> None:
         )
 
 
-def _require_precision(model: Model) -> None:
+def _require_precision(model: AbstractModel) -> None:
     """A square root resolves variances that differ by up to `1 / eps**2`, less a margin."""
-    if _inputs.is_traced(model.C, model.R, model.P0):
+    if not isinstance(model, Model) or _inputs.is_traced(model.C, model.R, model.P0):
         return
     seen = np.asarray(model.C.stacked, float) ** 2 @ np.diagonal(np.asarray(model.P0))
     noise = model.noise_variances()
@@ -114,15 +140,15 @@ def _require_precision(model: Model) -> None:
         )
 
 
-def precision_cure(model: Model) -> str:
+def precision_cure(model: AbstractModel) -> str:
     return f" Or use float64. {_inputs.ENABLE_X64}" if model.dtype == np.float32 else ""
 
 
 def key_for(
-    filter_: AbstractHalves, model: Model, key: Any, *, replayed: bool
+    filter_: AbstractHalves, model: AbstractModel, key: Any, *, replayed: bool
 ) -> PRNGKeyArray | None:
     """The caller's key if the run has anything to draw, and otherwise `None`."""
-    if filter_.noise_size(model):
+    if filter_.noise_size(cast(Model, model)):
         return _inputs.as_key(key, f"the noise that {type(filter_).__name__} injects")
     if is_lossy(filter_) and not replayed:
         return _inputs.as_key(key, "a network with loss, run without links=,")
@@ -130,14 +156,17 @@ def key_for(
 
 
 def require_finite(
-    filter_: AbstractHalves, model: Model, result: Any, *, allow_inf: bool = False
+    filter_: AbstractHalves, model: AbstractModel, result: Any, *, allow_inf: bool = False
 ) -> None:
     """Raise, with the likely cause, instead of returning NaN. A traced result cannot be read."""
     if _inputs.is_traced(result):
         return
     for leaf in map(np.asarray, jax.tree.leaves(result)):
         if np.isnan(leaf).any() if allow_inf else not np.isfinite(leaf).all():
+            functions = (
+                "" if model.is_linear else "Is f or Q not finite at an estimate? If they are: "
+            )
             raise ValueError(
                 f"{type(filter_).__name__} has no finite result on this model. "
-                f"{filter_.failure_hint(model)}{precision_cure(model)}"
+                f"{functions}{filter_.failure_hint(cast(Model, model))}{precision_cure(model)}"
             )

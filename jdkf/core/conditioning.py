@@ -1,12 +1,17 @@
 """A batch of Kalman filters that each condition on their own subset of all measurements."""
 
+from typing import NamedTuple
+
 import jax.numpy as jnp
 from jaxtyping import Array, Bool
 
 from jdkf._compile import require_fits
+from jdkf.core.manner import Manner, Verdicts, update_jointly
+from jdkf.core.tracks import Arrivals
 from jdkf.linalg import kalman, psd, small
+from jdkf.linalg.lines import Line
 from jdkf.linalg.small import Matrices
-from jdkf.model import Model
+from jdkf.model import AbstractModel, Model
 from jdkf.model.blocks import NodeBlocks
 
 
@@ -39,3 +44,29 @@ def condition(
     update = kalman.update(predicted, joined)
     gain = kalman.measurement_gain(rows.split(small.transpose(update.gain)).swapaxes(0, 2), sensors)
     return psd.compress(update.root), update.keep, small.transpose(rows.join(gain.swapaxes(0, 2)))
+
+
+class Conditioned(NamedTuple):
+    """A step of the central filter on each run's own line. Arrays end in the runs."""
+
+    motion: Line
+    update: kalman.Absorbed
+    verdicts: Verdicts | None
+
+    @property
+    def mean(self) -> Array:
+        return self.motion.value + self.update.change
+
+
+def condition_tracks(
+    model: AbstractModel, manner: Manner, mean: Array, root: Matrices, arrivals: Arrivals
+) -> Conditioned:
+    """Predict from `(state, runs)` and its root, and update. The new root is square."""
+    line, root = manner.predict(model, mean, root)
+    root = psd.compress(root)
+    at_nodes = line.value[:, None], root[:, :, None], *arrivals.at_nodes(model)
+    reading, verdicts = manner.read(model, *at_nodes)
+    update = update_jointly(model, root, reading)
+    if update.root.shape[1] > len(root):
+        update = update._replace(root=psd.compress(update.root))
+    return Conditioned(line, update, verdicts)

@@ -10,7 +10,9 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
-from jdkf.model import Model
+from jdkf.core.manner import Manner
+from jdkf.core.tracks import OwnResults
+from jdkf.model import AbstractModel, Model
 from jdkf.network import Network
 
 Observed = Bool[Array, "meas"]
@@ -113,9 +115,13 @@ class AbstractHalves(eqx.Module):
         """Whether it has results of `per_run_results`, so that runs cannot share a plan."""
         return False
 
-    def per_run_results(self, model: Model, memory: Any, means: Any) -> tuple[Any, Any]:
-        """Covariances that depend on the data, and the numbers that each node has just sent."""
-        return None, None
+    def per_run_results(self, model: Model, memory: Any, means: Any) -> OwnResults:
+        """What the last step gave besides its reports, if that depends on the data."""
+        return OwnResults()
+
+    def unwrapped(self) -> tuple[Any, Manner]:
+        """The filter inside any `Unscented` and `Gated`, and what those ask of it."""
+        return self, Manner()
 
     def free_parameters(
         self, model: Model, cov: Float[Array, "nodes state state"]
@@ -126,7 +132,7 @@ class AbstractHalves(eqx.Module):
         """
 
         def is_fixed(leaf: Any) -> bool:
-            return isinstance(leaf, Network | Model)
+            return isinstance(leaf, Network | AbstractModel)
 
         arrays, rest = eqx.partition(self, eqx.is_inexact_array, is_leaf=is_fixed)
         if not any(array.size for array in jax.tree.leaves(arrays)):

@@ -12,7 +12,7 @@ from jaxtyping import Array, Bool
 from jdkf import _inputs
 from jdkf.core import mixing, nodewise
 from jdkf.core.node import Node, Pair
-from jdkf.core.nodewise import AbstractNodewiseFilter, Means, NodeObserved, Roots
+from jdkf.core.nodewise import AbstractNodewiseTracks, Means, NodeObserved, Roots
 from jdkf.core.program import AbstractProgram
 from jdkf.estimate import Estimate, unchecked_estimate
 from jdkf.linalg import kalman, psd, small
@@ -97,7 +97,7 @@ def finite_information_update(
 def information_failure(model: Model) -> str:
     """Why averaging information matrices broke down on a concrete model."""
     if not _inputs.is_traced(model):
-        blocks = np.moveaxis(np.asarray(model.at(0).node_sensors()[1]), -1, 0)
+        blocks = np.moveaxis(np.asarray(model.at(0).node_noise()), -1, 0)
         singular = np.flatnonzero(np.linalg.matrix_rank(blocks, hermitian=True) < model.sizes)
         if singular.size:
             return (
@@ -113,7 +113,7 @@ def information_failure(model: Model) -> str:
     )
 
 
-class AbstractInformationFilter(AbstractProgram, AbstractNodewiseFilter):
+class AbstractInformationFilter(AbstractProgram, AbstractNodewiseTracks):
     """Leaves to a subclass only the choice of weights."""
 
     network: eqx.AbstractVar[Network]
@@ -121,6 +121,7 @@ class AbstractInformationFilter(AbstractProgram, AbstractNodewiseFilter):
 
     supports_loss: ClassVar[bool] = True
     plans_many_runs: ClassVar[bool] = True
+    needs_noise: ClassVar[bool] = True
 
     @abc.abstractmethod
     def choose_weights(

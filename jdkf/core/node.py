@@ -1,53 +1,23 @@
 """What one node can do in a step."""
 
-from typing import Any, NamedTuple
+from typing import Any
 
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 
 from jdkf.core import checks
+from jdkf.core.manner import Verdicts
 from jdkf.core.radio import AbstractRadio
+from jdkf.core.share import Share, View
 from jdkf.core.weights import read_weights
 from jdkf.estimate import Estimate, unchecked_estimate
 from jdkf.linalg import kalman, psd, small
 from jdkf.linalg.doubling import sandwich
-from jdkf.model import Model
 
 # The standard normal numbers per step and run from which the nodes' keys are made.
 KEY_NUMBERS = 4
 Pair = tuple[Float[Array, "state"], Float[Array, "state state"]]
-
-
-class Share(NamedTuple):
-    """What one node knows of the model at one step. Its rows are padded with zeros."""
-
-    A: Float[Array, "state state"]
-    Q: Float[Array, "state state"]
-    b: Float[Array, "state"]
-    C: Float[Array, "rows state"]
-    R: Float[Array, "rows rows"]
-    d: Float[Array, "rows"]
-
-    @classmethod
-    def of(cls, model: Model, b: Array, index: Array) -> "Share":
-        C, R = (jnp.moveaxis(matrices, -1, 0)[index] for matrices in model.node_sensors())
-        return cls(model.A, model.Q, b, C, R, model.rows.split(model.d)[index])
-
-    def predicted(self, mean: Array) -> Array:
-        return small.matvec(self.A[..., None], mean[:, None])[:, 0] + self.b
-
-    def innovation(self, mean: Array, y: Array) -> Array:
-        """`y - d - C mean`, with zero for a missing entry."""
-        seen = small.matvec(self.C[..., None], mean[:, None])[:, 0]
-        return jnp.where(jnp.isnan(y), 0, y - self.d - seen)
-
-    def sensors(self, y: Array) -> tuple[Array, Array, Array]:
-        """`C`, `R` and which entries of `y` are present, each as a batch of one."""
-        return self.C[..., None], self.R[..., None], ~jnp.isnan(y)[:, None]
-
-    def corrected(self, mean: Array, gain: Array, y: Array) -> Array:
-        return mean + small.matvec(gain, self.innovation(mean, y)[:, None])[:, 0]
 
 
 @small.batched_last
@@ -95,16 +65,28 @@ class Node:
     Attributes:
         index: The node's number, as a traced integer.
         num_nodes: The number of nodes in the network.
-        share: This step's `A`, `Q` and `b`, and the node's own `C`, `R` and `d`, padded with zeros.
     """
 
     index: Int[Array, ""]
     num_nodes: int
-    share: Share
 
-    def __init__(self, share: Share, radio: AbstractRadio, noise: Array | None) -> None:
-        self.share, self.radio, self._noise = share, radio, noise
+    def __init__(self, view: View, radio: AbstractRadio, noise: Array | None) -> None:
+        self._view, self.radio, self._noise = view, radio, noise
+        # The last estimate and this step's measurement, once a step has begun.
+        self._last = unchecked_estimate(view.model.x0, view.model.P0)
+        self._y = jnp.full(view.model.rows.height, jnp.nan, view.model.dtype)
         self.index, self.num_nodes, self.used_key = radio.index, radio.graph.num_nodes, False
+
+    @property
+    def share(self) -> Share:
+        """This step's `A`, `Q` and `b`, and the node's own `C`, `R` and `d`, padded with zeros.
+
+        Of a nonlinear model they are those at the node's last estimate and at its prediction.
+        """
+        motion = self._view.moving(self._last)
+        if self._view.model.is_linear:
+            return motion
+        return Share(*motion[:3], *self._view.sensing(self.predict(self._last), self._y)[3:])
 
     @property
     def key(self) -> PRNGKeyArray:
@@ -124,7 +106,8 @@ class Node:
 
     def predict(self, estimate: Estimate) -> Estimate:
         """The estimate one step later: `A x + b`, and `A P A' + Q` if it has a covariance."""
-        mean, share = self.share.predicted(self._read(estimate, "predict").mean), self.share
+        share = self._view.moving(self._read(estimate, "predict"))
+        mean = share.predicted(estimate.mean)
         if estimate.cov is None:
             return unchecked_estimate(mean, None)
         cov = _predicted(estimate.cov[..., None], share.A[..., None], share.Q[..., None])
@@ -132,17 +115,18 @@ class Node:
 
     def update(self, estimate: Estimate, y: Float[Array, "rows"]) -> Estimate:
         """The Kalman update with the node's own sensor. NaN entries are skipped."""
-        gain, cov = _updated(self._cov(estimate, "update"), *self.share.sensors(y))
-        return unchecked_estimate(self.share.corrected(estimate.mean, gain, y), cov[..., 0])
+        cov, share = self._cov(estimate, "update"), self._view.sensing(estimate, y)
+        gain, cov = _updated(cov, *share.sensors(y))
+        return unchecked_estimate(share.corrected(estimate.mean, gain, y), cov[..., 0])
 
     def information(self, estimate: Estimate, y: Float[Array, "rows"]) -> Pair:
         """`(C' R^-1 (y - d), C' R^-1 C)` of the entries that are present.
 
-        A linear sensor's does not depend on `estimate`. One without noise gives NaN.
+        A nonlinear sensor is linearised at `estimate`. One without noise gives NaN.
         """
-        self._read(estimate, "information")
-        gain, matrix = _informed(*self.share.sensors(y))
-        centred = jnp.where(jnp.isnan(y), 0, y - self.share.d)
+        share = self._view.sensing(self._read(estimate, "information"), y)
+        gain, matrix = _informed(*share.sensors(y))
+        centred = jnp.where(jnp.isnan(y), 0, y - share.d)
         return small.matvec(gain, centred[:, None])[:, 0], matrix[..., 0]
 
     def absorb(self, estimate: Estimate, information: Pair) -> Estimate:
@@ -188,8 +172,18 @@ class Node:
         taken = read_weights(self.radio.graph, weights)
         return self.radio.average(message, taken, checks.as_rounds(rounds))
 
+    def _begin(self, last: Estimate, y: Array) -> tuple[Array, Verdicts | None]:
+        """Open a step. A measurement that a gate rejects becomes a gap."""
+        gated = self._view.manner.probability is not None
+        verdicts = self._view.judge(self.predict(last), y) if gated else None
+        self._last, self._y = (
+            last,
+            y if verdicts is None else jnp.where(verdicts.rejected, jnp.nan, y),
+        )
+        return self._y, verdicts
+
     def _read(self, estimate: Any, name: str) -> Estimate:
-        shape = self.share.b.shape
+        shape = self._view.b.shape
         if not isinstance(estimate, Estimate) or estimate.mean.shape != shape:
             found = (
                 estimate.mean.shape if isinstance(estimate, Estimate) else type(estimate).__name__

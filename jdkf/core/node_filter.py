@@ -10,13 +10,15 @@ from jaxtyping import Array
 from jdkf.core import mixing
 from jdkf.core.base import AbstractFilter
 from jdkf.core.halves import Covariances, Links, Observed, Reports
+from jdkf.core.manner import Manner
 from jdkf.core.node import KEY_NUMBERS
 from jdkf.core.program import AbstractProgram, Outline, Played, outline_of, play_all, start_all
+from jdkf.core.tracks import AbstractTracks, Arrivals, OwnResults
 from jdkf.model import Model
 from jdkf.network import Network
 
 
-class AbstractNodeFilter(AbstractProgram, AbstractFilter):
+class AbstractNodeFilter(AbstractProgram, AbstractTracks, AbstractFilter):
     """A filter written as what one node does. Give it a field `network`, and define `advance`.
 
     Everything else follows: every evaluator, gaps, lossy links, both latencies, `bandwidth` and
@@ -83,9 +85,7 @@ class AbstractNodeFilter(AbstractProgram, AbstractFilter):
 
         def move(means: Any, b: Array, y: Array, noise: Array | None = None) -> tuple[Any, Any]:
             played = self._play(model, gains, means, b, y, noise)
-            means, mean = _split(outline, played.state)[1], played.mean
-            if isinstance(mean, int):
-                mean = jax.tree.leaves(played.state)[mean]
+            means, mean = _split(outline, played.state)[1], played.reports
             places.append(mean is means)
             return (means, played[2:4]) if outline.nonlinear else means, mean
 
@@ -98,6 +98,20 @@ class AbstractNodeFilter(AbstractProgram, AbstractFilter):
 
         means, reports = jax.vmap(affine, -1, -1)(means, b, y)
         return means, means if places[0] else reports
+
+    def start_tracks(self, model: Any, x0: Array) -> Any:
+        return jax.vmap(lambda x0: start_all(self, model, x0), -1, -1)(x0)
+
+    def track(self, model: Any, manner: Manner, state: Any, arrivals: Arrivals) -> Any:
+        def one(state: Any, arrivals: Arrivals) -> Any:
+            y, noise = (
+                _as_read(model, *arrivals[:2]),
+                arrivals.noise if len(arrivals.noise) else None,
+            )
+            played = play_all(self, model, state, arrivals.links, model.b, y, noise, manner)
+            return played.state, played.reports, OwnResults(*played[2:5])
+
+        return jax.vmap(one, -1, -1)(state, arrivals)
 
     def noise_size(self, model: Model) -> int:
         return KEY_NUMBERS * outline_of(self, model).usage.uses_key
@@ -117,8 +131,8 @@ class AbstractNodeFilter(AbstractProgram, AbstractFilter):
         outline = outline_of(self, model)
         return bool(outline.nonlinear) or outline.counts_sent
 
-    def per_run_results(self, model: Model, memory: Any, means: Any) -> tuple[Any, Any]:
-        return means[1] if self.known_nonlinearity(model) else (None, memory[1])
+    def per_run_results(self, model: Model, memory: Any, means: Any) -> OwnResults:
+        return OwnResults(*means[1] if self.known_nonlinearity(model) else (None, memory[1]))
 
     def failure_hint(self, model: Model) -> str:
         return (
@@ -137,8 +151,12 @@ class AbstractNodeFilter(AbstractProgram, AbstractFilter):
         outline, (fixed, observed, links) = outline_of(self, model), gains
         kinds = iter(fixed), iter(jax.tree.leaves(means))
         state = outline.layout.unflatten(next(kinds[data]) for data in outline.holds_data)
-        y = jnp.where(model.rows.split(observed), model.rows.split(y + model.d), jnp.nan)
-        return play_all(self, model, state, links, b, y, noise)
+        return play_all(self, model, state, links, b, _as_read(model, y, observed), noise, Manner())
+
+
+def _as_read(model: Model, y: Array, observed: Array) -> Array:
+    """Each node's measurement as its sensor gave it, with the offset and with NaN for a gap."""
+    return jnp.where(model.rows.split(observed), model.rows.split(y + model.d), jnp.nan)
 
 
 def _split(outline: Outline, state: Any) -> tuple[list[Array], Any]:

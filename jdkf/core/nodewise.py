@@ -9,6 +9,8 @@ from jaxtyping import Array, Bool, Float
 from jdkf.core.base import AbstractFilter
 from jdkf.core.checks import latency_of
 from jdkf.core.halves import Covariances, Links, Observed, Reports
+from jdkf.core.manner import Manner, update_each
+from jdkf.core.tracks import AbstractTracks, Arrivals, OwnResults, priors, split_rows
 from jdkf.linalg import kalman, psd, small
 from jdkf.model import Model
 
@@ -77,9 +79,29 @@ class AbstractNodewiseFilter(AbstractFilter):
         return means, means
 
 
-def split_rows(model: Model, joined: Array) -> Array:
-    """`(meas, runs)` to `(rows, nodes, runs)`, padded with zeros."""
-    return model.rows.split(joined).swapaxes(0, 1)
+class AbstractNodewiseTracks(AbstractTracks, AbstractNodewiseFilter):
+    """One whose memory is a root at each node, so that any local update can replace its own."""
+
+    # Whether the exchange breaks down on what a sensor without noise has made certain.
+    needs_noise: ClassVar[bool] = False
+
+    def start_tracks(self, model: Any, x0: Array) -> Any:
+        return priors(model, x0, model.num_nodes)
+
+    def track(self, model: Any, manner: Manner, state: Any, arrivals: Arrivals) -> Any:
+        def exchange(means: Means, root: Roots) -> tuple[Means, Roots]:
+            root, gains = self.plan_exchange(model, root, arrivals.links)
+            return self.apply_exchange(gains, means), root
+
+        line, root = manner.predict(model, *(exchange(*state) if latency_of(self) else state))
+        reading, verdicts = manner.read(model, line.value, root, *arrivals.at_nodes(model))
+        update = update_each(model, root, reading)
+        root = jnp.where(update.is_exact, jnp.nan, update.root) if self.needs_noise else update.root
+        means = line.value + update.change
+        means, root = (means, root) if latency_of(self) else exchange(means, root)
+        root = self.close_step(root)[0]
+        cov = jnp.moveaxis(small.gram(root), 2, 0)
+        return (means, root), means.swapaxes(0, 1), OwnResults(cov, None, verdicts)
 
 
 def prior_roots(model: Model) -> Roots:

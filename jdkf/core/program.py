@@ -12,8 +12,10 @@ from jaxtyping import Array, Float
 
 from jdkf._compile import compiled
 from jdkf.core import checks
-from jdkf.core.node import KEY_NUMBERS, Node, Share
+from jdkf.core.manner import Manner, Verdicts
+from jdkf.core.node import KEY_NUMBERS, Node
 from jdkf.core.radio import AXIS, SimulatedRadio
+from jdkf.core.share import View
 from jdkf.estimate import Estimate, unchecked_estimate
 from jdkf.linalg import structure
 from jdkf.model import Model
@@ -82,8 +84,14 @@ def first_state(program: AbstractProgram, node: Node, x0: Array, P0: Array) -> A
 
 def take_turn(
     program: AbstractProgram, node: Node, latency: int, state: Any, y: Array
-) -> tuple[Any, Estimate]:
-    """One node's next state and its report, checked."""
+) -> tuple[Any, Estimate, Verdicts | None]:
+    """One node's next state and its report, checked, and the verdict of any gate."""
+    view, verdicts = node._view, None
+    if view.manner.probability is not None or not view.model.is_linear:
+        last = _reported(program, node, state)
+        if view.manner.probability is not None:
+            checks.require_covariance(program, last.cov)
+        y, verdicts = node._begin(last, y)
     try:
         early = program.report_early(node, state, y) if latency else None
         after = program.advance(node, state, y)
@@ -118,12 +126,12 @@ def take_turn(
         after,
         state,
     )
-    return after, early or _reported(program, node, after)
+    return after, early or _reported(program, node, after), verdicts
 
 
 def _reported(program: AbstractProgram, node: Node, state: Any) -> Estimate:
     estimate = program.report(node, state)
-    if not isinstance(estimate, Estimate) or estimate.mean.shape != node.share.b.shape:
+    if not isinstance(estimate, Estimate) or estimate.mean.shape != node._view.b.shape:
         raise ValueError(
             f"{type(program).__name__}.report must return an Estimate of the whole state. Define "
             "that method if the node carries anything else."
@@ -151,12 +159,17 @@ class Played(NamedTuple):
     mean: Array | int
     cov: Array | None
     sent: Array | None
+    verdicts: Verdicts | None
     usage: Usage
 
+    @property
+    def reports(self) -> Array:
+        return jax.tree.leaves(self.state)[self.mean] if isinstance(self.mean, int) else self.mean
 
-def _node(program: Any, model: Model, b: Array, index: Array, links: Any, noise: Any) -> Node:
-    radio = SimulatedRadio(checks.as_network(program.network).graph, index, model.dtype, links)
-    return Node(Share.of(model, b, index), radio, noise)
+
+def _node(program: Any, view: View, links: Any, noise: Any) -> Node:
+    graph = checks.as_network(program.network).graph
+    return Node(view, SimulatedRadio(graph, view.number, view.model.dtype, links), noise)
 
 
 @compiled
@@ -164,7 +177,7 @@ def start_all(program: AbstractProgram, model: Model, x0: Array) -> Any:
     """Every node's first state, along a first axis."""
 
     def one(index: Array) -> Any:
-        node = _node(program, model, jnp.zeros_like(x0), index, None, None)
+        node = _node(program, View(model, jnp.zeros_like(x0), index, Manner()), None, None)
         state = first_state(program, node, x0, model.P0)
         if node.used_key or vars(node.radio)["rounds"]:
             raise ValueError("init_state can neither talk to other nodes nor use node.key.")
@@ -175,24 +188,31 @@ def start_all(program: AbstractProgram, model: Model, x0: Array) -> Any:
 
 @compiled
 def play_all(
-    program: Any, model: Model, state: Any, links: Any, b: Array, y: Array, noise: Any
+    program: Any,
+    model: Model,
+    state: Any,
+    links: Any,
+    b: Array,
+    y: Array,
+    noise: Any,
+    manner: Manner,
 ) -> Played:
     """One step of one run. `y` is `(nodes, rows)`, with its offset and its NaNs."""
     facts: list[Any] = []
 
     def one(index: Array, state: Any, y: Array) -> tuple[Any, ...]:
-        node = _node(program, model, b, index, links, noise)
-        state, estimate = take_turn(program, node, program.network.latency, state, y)
+        node = _node(program, View(model, b, index, manner), links, noise)
+        state, estimate, verdicts = take_turn(program, node, program.network.latency, state, y)
         radio: Any = node.radio
         places = [i for i, leaf in enumerate(jax.tree.leaves(state)) if leaf is estimate.mean]
         facts.extend([places, Usage(radio.rounds, radio.most, node.used_key)])
         mean, cov = jax.tree.map(lambda x: x.astype(model.dtype), (estimate.mean, estimate.cov))
-        return state, mean, cov, radio.sent if eqx.is_array(radio.sent) else None
+        return state, mean, cov, radio.sent if eqx.is_array(radio.sent) else None, verdicts
 
     nodes = jnp.arange(model.num_nodes, dtype=jnp.int32)
-    state, mean, cov, sent = jax.vmap(one, axis_name=AXIS)(nodes, state, y)
+    state, mean, cov, sent, verdicts = jax.vmap(one, axis_name=AXIS)(nodes, state, y)
     places, usage = facts
-    return Played(state, places[0] if places else mean, cov, sent, usage)
+    return Played(state, places[0] if places else mean, cov, sent, verdicts, usage)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -222,18 +242,21 @@ def outline_of(program: AbstractProgram, model: Model) -> Outline:
 
     def step(leaves: list[Array], b: Array, y: Array) -> Any:
         noise = jnp.zeros(KEY_NUMBERS, model.dtype)
-        played.append(now := play_all(program, model, layout.unflatten(leaves), None, b, y, noise))
+        state = layout.unflatten(leaves)
+        played.append(now := play_all(program, model, state, None, b, y, noise, Manner()))
         return now.state, jnp.asarray(now.mean), now.cov, now.sent
 
     y = jax.ShapeDtypeStruct(model.rows.filled.shape, model.dtype)
     trace = jax.make_jaxpr(step)(leaves, model.b, y)
+    usage, counts_sent = played[0].usage, played[0].sent is not None
+    if not model.is_linear:
+        return Outline(usage, layout, (True,) * len(leaves), "the model", counts_sent)
     first = structure.walk(jax.make_jaxpr(lambda x0: start_all(program, model, x0))(model.x0))
     kinds = structure.through_loop(
         trace, [*first, structure.AFFINE, structure.AFFINE], 0, len(first)
     )
-    usage = played[0].usage
     nonlinear = structure.culprit(kinds) or ("node.key" if usage.uses_key else None)
     if not nonlinear and any(kinds[len(first) + 1 :]):
         nonlinear = "a covariance that holds data"
     holds_data = tuple(bool(kind or nonlinear) for kind in kinds[: len(first)])
-    return Outline(usage, layout, holds_data, nonlinear, played[0].sent is not None)
+    return Outline(usage, layout, holds_data, nonlinear, counts_sent)

@@ -9,13 +9,13 @@ import numpy as np
 from jdkf import _inputs
 from jdkf.core import checks
 from jdkf.core.halves import AbstractHalves
-from jdkf.model import Model
+from jdkf.model import AbstractModel
 from jdkf.network import Network
 
 
-def as_record(ys: Any, model: Model) -> tuple[Any, Model]:
+def as_record(ys: Any, model: AbstractModel) -> tuple[Any, Any]:
     """`ys` as `(steps, meas)` or `(runs, steps, meas)`, and the model in their common dtype."""
-    model = model.astype(_inputs.float_dtype([model.A, ys]))
+    model = model.astype(_inputs.float_dtype([model.x0, ys]))
     meas = model.measurement_size
     if _is_per_node(ys, model):
         ys = _join_records(ys, model)
@@ -25,7 +25,7 @@ def as_record(ys: Any, model: Model) -> tuple[Any, Model]:
     if array.ndim not in (2, 3) or array.shape[-1] != meas:
         transposed = array.ndim in (2, 3) and array.shape[-2] == meas
         raise ValueError(
-            f"ys has shape {array.shape}, but the nodes have {meas} rows in all (from C). "
+            f"ys has shape {array.shape}, but {_all_rows(model)}. "
             f"Give (steps, {meas}) or (runs, steps, {meas})."
             + (" The record looks transposed: time must run down the rows." if transposed else "")
         )
@@ -35,7 +35,7 @@ def as_record(ys: Any, model: Model) -> tuple[Any, Model]:
     return _cast(array, "ys", model), model
 
 
-def as_measurement(y: Any, model: Model) -> Any:
+def as_measurement(y: Any, model: AbstractModel) -> Any:
     """One step's measurements as `(meas,)`."""
     checks.require_model(model)
     meas = model.measurement_size
@@ -46,17 +46,23 @@ def as_measurement(y: Any, model: Model) -> Any:
         ]
         for node, (part, size) in enumerate(zip(parts, model.sizes, strict=True)):
             if part.size != size:
-                raise ValueError(f"y[{node}] has {part.size} entries, but C[{node}] has {size}.")
+                raise ValueError(f"y[{node}] has {part.size} entries, but {_rows(model, node)}.")
         y = _inputs.namespace(parts).concatenate(parts)
     array = _inputs.as_array(y, "y", allow_nan=True)
     if array.size != meas or array.shape not in {(), (meas,), (meas, 1), (1, meas)}:
-        raise ValueError(
-            f"y has shape {array.shape}, but the nodes have {meas} rows in all (from C)."
-        )
+        raise ValueError(f"y has shape {array.shape}, but {_all_rows(model)}.")
     return _cast(array.reshape(meas), "y", model)
 
 
-def _cast(array: Any, name: str, model: Model) -> Any:
+def _all_rows(model: AbstractModel) -> str:
+    return f"the nodes have {model.measurement_size} rows in all (from {model.sensor_name})"
+
+
+def _rows(model: AbstractModel, node: int) -> str:
+    return f"{model.sensor_name}[{node}] has {model.sizes[node]} rows"
+
+
+def _cast(array: Any, name: str, model: AbstractModel) -> Any:
     if not _inputs.is_traced(model.R) and array.dtype.itemsize > model.dtype.itemsize:
         _inputs.warn_if_rounded(array, name, model.noise_variances().min(0) ** 0.5, model.dtype)
     if isinstance(array, np.ndarray) and _inputs.in_trace():
@@ -66,7 +72,7 @@ def _cast(array: Any, name: str, model: Model) -> Any:
     return _inputs.to_device(array, name, model.dtype)
 
 
-def _is_per_node(ys: Any, model: Model) -> bool:
+def _is_per_node(ys: Any, model: AbstractModel) -> bool:
     """Whether `ys` lists a record per node, rather than a row per step or a record per run."""
     if not isinstance(ys, list | tuple) or len(ys) != model.num_nodes:
         return False
@@ -78,7 +84,7 @@ def _is_per_node(ys: Any, model: Model) -> bool:
     return any(shape[-1:] != (model.measurement_size,) for shape in shapes)
 
 
-def _join_records(ys: Any, model: Model) -> Any:
+def _join_records(ys: Any, model: AbstractModel) -> Any:
     parts = {}
     for node, size in enumerate(model.sizes):
         part = _inputs.as_array([] if ys[node] is None else ys[node], f"ys[{node}]", allow_nan=True)
@@ -87,7 +93,7 @@ def _join_records(ys: Any, model: Model) -> Any:
         part = part[:, None] if part.ndim == 1 and size == 1 else part
         if part.ndim < 2 or part.shape[-1] != size:
             raise ValueError(
-                f"ys[{node}] has shape {part.shape}, but C[{node}] has {size} rows. "
+                f"ys[{node}] has shape {part.shape}, but {_rows(model, node)}. "
                 f"Give (steps, {size}) for this node, or one joined record."
             )
         parts[node] = part

@@ -15,7 +15,7 @@ from jdkf.core.program import AbstractProgram
 from jdkf.deployment import replay
 from jdkf.deployment.replay import Incoming, Outgoing
 from jdkf.estimate import Estimate
-from jdkf.model import Model
+from jdkf.model import Model, NonlinearModel
 from jdkf.network import Network
 
 Exchange = Callable[[np.ndarray], Mapping[int, Any]]
@@ -23,7 +23,7 @@ Exchange = Callable[[np.ndarray], Mapping[int, Any]]
 
 def deploy(
     filter: AbstractFilter,
-    model: Model,
+    model: Model | NonlinearModel,
     index: int,
     exchange: Exchange,
     *,
@@ -49,10 +49,9 @@ def deploy(
         >>> relay.step([]).mean.tolist()
         [3.0]
     """
-    if isinstance(filter, AbstractFilter) and not isinstance(filter, AbstractProgram):
-        raise TypeError(
-            f"{type(filter).__name__} cannot be deployed: {filter.why_not_deployable()}."
-        )
+    checks.require_filter(filter)
+    if not isinstance(inner := filter.unwrapped()[0], AbstractProgram):
+        raise TypeError(f"{type(inner).__name__} cannot be deployed: {inner.why_not_deployable()}.")
     checks.admit(filter, model)
     if (index := _inputs.as_count(index, "index", 0)) >= model.num_nodes:
         raise ValueError(f"index is {index}, but the nodes are 0 to {model.num_nodes - 1}.")
@@ -77,9 +76,7 @@ class DeployedNode:
     senders: tuple[int, ...]
     receivers: tuple[int, ...]
 
-    def __init__(
-        self, filter_: Any, model: Model, index: int, exchange: Exchange, key: Any
-    ) -> None:
+    def __init__(self, filter_: Any, model: Any, index: int, exchange: Exchange, key: Any) -> None:
         network = checks.network_of(filter_) or Network(model.num_nodes, [])
         graph, self.index, self._exchange = network.graph, index, exchange
         into = np.flatnonzero(graph.receivers == index)
@@ -92,7 +89,8 @@ class DeployedNode:
         }
         self.senders, self.receivers = tuple(sorted(self._slots)), tuple(self._audiences[index])
         number, noise = jnp.asarray(index, jnp.int32), filter_.noise_size(model)
-        self._place = replay.Place(filter_, model, network, number, key, noise)
+        program, manner = filter_.unwrapped()
+        self._place = replay.Place(program, model, network, number, key, noise, manner)
         self._state, self._steps = replay.begin(self._place), 0
         self._gaps = np.full(model.rows.height, np.nan, model.dtype)
         arguments = self._place, self._state, np.int32(0), self._gaps
@@ -129,9 +127,7 @@ class DeployedNode:
         if y is not None:
             y = _inputs.as_array(y, "y", allow_nan=True)
             if y.size != rows or np.squeeze(y).ndim > 1:
-                raise ValueError(
-                    f"y has shape {y.shape}, but node {self.index} has {rows} rows (from C)."
-                )
+                raise ValueError(f"y has shape {y.shape}, but node {self.index} has {rows} rows.")
             padded[:rows] = _inputs.to_device(y.ravel(), "y", padded.dtype)
         return padded
 

@@ -15,11 +15,13 @@ from jaxtyping import Array, Bool, Float
 from jdkf._compile import compiled
 from jdkf.core import checks
 from jdkf.core.draws import injected_noise
-from jdkf.core.node import Node, Share
+from jdkf.core.manner import Manner
+from jdkf.core.node import Node
 from jdkf.core.program import first_state, take_turn
 from jdkf.core.radio import AbstractRadio, blend, where_arrived
+from jdkf.core.share import View
 from jdkf.core.weights import LinkWeights
-from jdkf.estimate import Estimate
+from jdkf.estimate import Estimate, unchecked_estimate
 from jdkf.model import Model
 from jdkf.network import Network
 from jdkf.network.graph import Graph
@@ -106,12 +108,14 @@ class Place(NamedTuple):
     number: Array
     key: Array | None
     noise: int
+    manner: Manner
 
     def node(self, step: Any, inbox: list[Incoming] | None) -> tuple[Node, ReplayRadio]:
         now = self.model.at(step)
         radio = ReplayRadio(self.network.graph, self.number, now.dtype, inbox)
         noise = injected_noise(self.key, step, (self.noise, 1), now.dtype)[:, 0]
-        return Node(Share.of(now, now.b, self.number), radio, noise if self.noise else None), radio
+        view = View(now, now.b, self.number, self.manner)
+        return Node(view, radio, noise if self.noise else None), radio
 
 
 @compiled
@@ -125,4 +129,5 @@ def play(
 ) -> tuple[list[Outgoing], Any, Estimate]:
     """What each exchange sends, the next state and the report, as far as `inbox` decides them."""
     node, radio = place.node(step, inbox)
-    return radio.outbox, *take_turn(place.program, node, place.network.latency, state, y)
+    state, estimate, verdicts = take_turn(place.program, node, place.network.latency, state, y)
+    return radio.outbox, state, unchecked_estimate(estimate.mean, estimate.cov, verdicts)

@@ -10,7 +10,8 @@ from jaxtyping import Array, Bool, Float
 from jdkf import _inputs
 from jdkf.core import checks, records
 from jdkf.core.base import AbstractFilter
-from jdkf.model import Model
+from jdkf.engine import truth
+from jdkf.model import AbstractModel
 from jdkf.network import Network
 
 
@@ -22,18 +23,20 @@ class Conditions(eqx.Module):
         observed: Which entries are taken in each step.
         links: Which links can deliver in each step, shifted to the step in which messages arrive.
         rounding: The deviation of a white noise on each of the filter's means, in their order.
+        law: A user's `noise(key, q, r)`, which redraws the truth's Gaussian noise.
     """
 
     missing: Float[Array, "meas"] | None = None
     observed: Bool[Array, "steps meas"] | None = None
     links: Bool[Array, "steps links"] | None = None
     rounding: Float[Array, "height"] | None = None
+    law: Any = None
 
     def is_random(self, filter_: AbstractFilter) -> bool:
         """Whether runs differ in what gets through."""
         return self.missing is not None or checks.is_lossy(filter_)
 
-    def at(self, model: Model, step: Array | int) -> tuple[Array, Array | None]:
+    def at(self, model: AbstractModel, step: Array | int) -> tuple[Array, Array | None]:
         """The scheduled arguments `observed` and `links` of a step's `plan`."""
         everything = jnp.ones(model.measurement_size, bool)
         observed = everything if self.observed is None else self.observed[step]
@@ -42,20 +45,22 @@ class Conditions(eqx.Module):
 
 def read_conditions(
     filters: list[AbstractFilter],
-    model: Model,
+    model: AbstractModel,
     steps: int,
     missing: Any = None,
     observed: Any = None,
     links: Any = None,
+    noise: Any = None,
 ) -> list[Conditions]:
     """Each filter's conditions. One with no network has no links to fail."""
     common = read_missing(missing, model), read_observed(observed, model, steps)
     if links is not None and not any(map(checks.network_of, filters)):
         raise ValueError("links= is given, but no filter has a network.")
-    return [Conditions(*common, read_links(links, filter_, steps)) for filter_ in filters]
+    law = truth.read_law(noise, model)
+    return [Conditions(*common, read_links(links, each, steps), law=law) for each in filters]
 
 
-def read_missing(missing: Any, model: Model) -> Array | None:
+def read_missing(missing: Any, model: AbstractModel) -> Array | None:
     if missing is None:
         return None
     missing = _inputs.as_vector(missing, "missing")
@@ -64,7 +69,7 @@ def read_missing(missing: Any, model: Model) -> Array | None:
     if missing.size not in (1, model.measurement_size):
         raise ValueError(
             f"missing has {missing.size} entries. Give one probability, one for each of the "
-            f"{model.measurement_size} rows of C, or one for each node."
+            f"{model.measurement_size} rows of {model.sensor_name}, or one for each node."
         )
     if not _inputs.is_traced(missing):
         if ((missing < 0) | (missing > 1)).any():
@@ -74,7 +79,7 @@ def read_missing(missing: Any, model: Model) -> Array | None:
     return jnp.broadcast_to(jnp.asarray(missing, model.dtype), model.measurement_size)
 
 
-def read_observed(observed: Any, model: Model, steps: int) -> Array | None:
+def read_observed(observed: Any, model: AbstractModel, steps: int) -> Array | None:
     if observed is None:
         return None
     array = records.as_pattern(_first_steps(observed, "observed", steps), "observed")
@@ -85,7 +90,7 @@ def read_observed(observed: Any, model: Model, steps: int) -> Array | None:
         return jnp.asarray(array[:, model.rows.owner])
     raise ValueError(
         f"observed has shape {np.shape(observed)}. Give {(steps, meas)} with an entry per row of "
-        f"C, or {(steps, nodes)} with one per node."
+        f"{model.sensor_name}, or {(steps, nodes)} with one per node."
     )
 
 

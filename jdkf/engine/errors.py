@@ -8,23 +8,34 @@ unstable `A`. The true state is carried only if a mismatch or a biased filter ma
 """
 
 from collections.abc import Callable, Mapping
-from typing import Any
+from typing import Any, NamedTuple
 
 import chex
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float
+from jaxtyping import Array, Bool, Float
 
 from jdkf.core import checks
 from jdkf.core.base import AbstractFilter
+from jdkf.core.tracker import halves_for
 from jdkf.engine import linearity, noise
+from jdkf.engine import truth as world
 from jdkf.engine.conditions import Conditions
 from jdkf.linalg import affine, psd, small
-from jdkf.model import Model
+from jdkf.model import AbstractModel, Model
 
 Errors = Float[Array, "nodes state columns"]
+
+
+class Sensed(NamedTuple):
+    """The true state after a step, what `apply` takes, and which entries were in sight."""
+
+    x: Any
+    b: Float[Array, "state columns"]
+    y: Float[Array, "meas columns"]
+    in_sight: Bool[Array, "meas columns"] | None = None
 
 
 class ErrorSystem(eqx.Module):
@@ -32,14 +43,15 @@ class ErrorSystem(eqx.Module):
 
     Attributes:
         frame: One to run the filter in the frame of the true state, and zero not to.
+        source: The roots of the noise, if the model and the truth are both linear.
         nonlinear: An operation that keeps the filter from being affine, if there is one.
     """
 
-    filter: AbstractFilter
+    filter: Any
     model: Model
     truth: Model
     conditions: Conditions
-    source: noise.Source
+    source: noise.Source | None
     frame: Float[Array, ""]
     tracks_state: bool = eqx.field(static=True)
     nonlinear: str | None = eqx.field(static=True)
@@ -55,13 +67,14 @@ class ErrorSystem(eqx.Module):
     ) -> "ErrorSystem":
         """`unbiased` is what `known_unbiased` found, if it was asked."""
         conditions = conditions or Conditions()
-        nonlinear = linearity.nonlinearity(filter_, model)
+        filter_, curved = halves_for(filter_, model), is_curved(model, truth)
+        nonlinear = "the model" if curved else linearity.nonlinearity(filter_, model)
         # Only an affine filter gives the same errors in a moving frame.
         unbiased = False if nonlinear else filter_.unbiased if unbiased is None else unbiased
         tracks_state = truth is not None or unbiased is not True
         frame = linearity.is_unbiased(filter_, model, conditions) if unbiased is None else unbiased
         truth = model if truth is None else truth
-        source, frame = noise.Source(truth), jnp.asarray(frame, model.dtype)
+        source, frame = None if curved else noise.Source(truth), jnp.asarray(frame, model.dtype)
         return cls(filter_, model, truth, conditions, source, frame, tracks_state, nonlinear)
 
     @property
@@ -69,6 +82,12 @@ class ErrorSystem(eqx.Module):
         """The normal numbers of one step: the model's, the filter's own, and any for rounding."""
         rounding = 0 if self.conditions.rounding is None else len(self.conditions.rounding)
         return noise.size(self.model) + self.filter.noise_size(self.model) + rounding
+
+    @property
+    def can_get_lost(self) -> bool:
+        """Whether a few runs may be far worse than the rest, so that a mean does not tell."""
+        gated = self.filter.unwrapped()[1].probability is not None
+        return gated or self.source is None or self.conditions.law is not None
 
     def carry_like(self) -> Any:
         """The shapes of the carry, with one column."""
@@ -93,21 +112,40 @@ class ErrorSystem(eqx.Module):
         self, step: Array | int, gains: Any, carry: Any, normals: Array, observed: Any = True
     ) -> tuple[Any, Errors]:
         """The next carry, and each node's estimate less the true state."""
+        sensed = self.sense(step, carry[1], normals)
+        return self.follow(step, gains, carry[0], sensed, normals, observed)
+
+    def sense(self, step: Array | int, x: Any, normals: Array) -> Sensed:
+        """The truth's half of `advance`."""
         now, true = self.model.at(step), self.truth.at(step)
-        means, x = carry
-        drawn, injected = jnp.split(normals, [noise.size(now)])
-        if self.conditions.rounding is not None:
-            injected, rounding = jnp.split(injected, [self.filter.noise_size(now)])
-            rounding = affine.unpack(self.conditions.rounding[:, None] * rounding, means)
-            means = jax.tree.map(jnp.add, means, rounding)
+        drawn, law = normals[: noise.size(now)], self.conditions.law
+        if self.source is None:
+            x, y = world.advance(true, x, drawn, law)
+            b = jnp.broadcast_to(now.b[:, None], x.shape)
+            return Sensed(x, b, y - now.d[:, None], ~jnp.isnan(y))
         process, sensors = self.source.roots_at(self.truth, step)
         # With the sign in the root, `b` and `y` are one array, which a filter can use uncopied.
         b, y = noise.colour(true, (-process, sensors), drawn)
+        if law is not None:
+            q, y = world.redrawn(law, drawn, -b, y)
+            b = -q
         if self.tracks_state:
             frame, q = self.frame, -b
             b = (now.b - frame * true.b)[:, None] + frame * ((now.A - true.A) @ x - q)
             x = true.A @ x + true.b[:, None] + q
             y += (true.C.stacked - frame * now.C.stacked) @ x + (true.d - now.d)[:, None]
+        return Sensed(x, b, y)
+
+    def follow(
+        self, step: Any, gains: Any, means: Any, sensed: Sensed, normals: Array, observed: Any
+    ) -> tuple[Any, Errors]:
+        """The filter's half of `advance`."""
+        now, (x, b, y, _) = self.model.at(step), sensed
+        injected = normals[noise.size(now) :]
+        if self.conditions.rounding is not None:
+            injected, rounding = jnp.split(injected, [self.filter.noise_size(now)])
+            rounding = affine.unpack(self.conditions.rounding[:, None] * rounding, means)
+            means = jax.tree.map(jnp.add, means, rounding)
         if self.conditions.observed is not None:
             observed &= self.conditions.observed[step][:, None]
         means, errors = self.filter.apply(now, gains, means, b, jnp.where(observed, y, 0), injected)
@@ -118,6 +156,11 @@ class ErrorSystem(eqx.Module):
             exception_type=ValueError,
         )
         return (means, x), errors - (1 - self.frame) * x if self.tracks_state else errors
+
+
+def is_curved(model: AbstractModel, truth: AbstractModel | None) -> bool:
+    """Whether either is not linear, so that each run must be followed on its true state."""
+    return not model.is_linear or (truth is not None and not truth.is_linear)
 
 
 def diverged(mse: Float[Array, "steps nodes"]) -> Array:
@@ -145,7 +188,9 @@ def unwrap(filters: Any) -> tuple[list[AbstractFilter], Callable[[list[Any]], An
     return [filters], lambda results: results[0]
 
 
-def admit(filters: list[AbstractFilter], model: Model, truth: Model | None, steps: int) -> Any:
+def admit(
+    filters: list[AbstractFilter], model: AbstractModel, truth: AbstractModel | None, steps: int
+) -> Any:
     """Check an evaluator's arguments, and return the model and the truth in one dtype."""
     checks.admit_all(filters, model)
     model.require_steps(steps)

@@ -22,6 +22,10 @@ def require_exact(
     cure: str = SAMPLE,
 ) -> None:
     """Refuse a filter whose error can only be sampled. `cure` says how to sample instead."""
+    checks.require_linear(model, purpose, cure=f"{cure} on this one.")
+    checks.require_linear(truth or model, purpose, "truth", f"{cure} on this one.")
+    if conditions.law is not None:
+        raise ValueError(f"{purpose} does not support noise=, which can only be sampled.")
     if conditions.is_random(filter_) and not isinstance(filter_, AbstractGatedFilter):
         cause = "lossy links" if checks.is_lossy(filter_) else "missing="
         raise ValueError(

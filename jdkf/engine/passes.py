@@ -7,10 +7,9 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, PRNGKeyArray
 
 from jdkf._compile import compiled
-from jdkf.core.base import AbstractFilter
 from jdkf.core.draws import injected_noise
+from jdkf.core.per_run import PerRun
 from jdkf.engine import footprint, linearity, settle
-from jdkf.engine.per_run import PerRun
 from jdkf.linalg import affine, recursion
 from jdkf.model import Model
 
@@ -20,13 +19,14 @@ LONG_RECORD, LONG_BLOCK = 8192, 128
 FOLD_MEANS, FOLD_OUTPUTS = 64, 16
 GROUP_RUNS = 128
 
-Result = tuple[Array, Array | None]
+# The means and the covariances, and after them the verdicts of a gate if the runs are apart.
+Result = tuple[Any, ...]
 
 
 class Record(NamedTuple):
     """What a pass needs. `links` is already shifted to the step in which messages arrive."""
 
-    filter: AbstractFilter
+    filter: Any
     model: Model
     ys: Float[Array, "runs steps meas"]
     links: Bool[Array, "runs steps links"] | None
@@ -96,8 +96,9 @@ def _separate(record: Record) -> Result:
         now = record.model.at(step)
         memory, gains, cov = record.filter.plan(now, carry[0], record.observed(y), links)
         means, reports = record.apply(gains, carry[1], step, record.centre(y, now.d[:, None]))
-        cov = record.filter.per_run_results(now, memory, means)[0] if cov is None else cov
-        return (memory, means), (reports, cov if record.covariances else None)
+        own = record.filter.per_run_results(now, memory, means)
+        cov = own.cov if cov is None else cov
+        return (memory, means), (reports, cov if record.covariances else None, own.verdicts)
 
     patterns = jax.tree.map(lambda array: jnp.moveaxis(array, 0, -1), (record.ys, record.links))
     _, result = jax.lax.scan(advance, record.start(), (jnp.arange(steps), *patterns))

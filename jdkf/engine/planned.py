@@ -18,7 +18,7 @@ from jdkf._compile import DENSE_LIMIT_BYTES, compiled, compiled_briefly
 from jdkf.core.base import AbstractFilter
 from jdkf.engine import footprint, linearity
 from jdkf.engine.conditions import Conditions
-from jdkf.engine.errors import Errors, ErrorSystem
+from jdkf.engine.errors import Errors, ErrorSystem, is_curved
 from jdkf.linalg import affine
 from jdkf.model import Model
 
@@ -153,7 +153,8 @@ def plan_errors(
     system = ErrorSystem.of(filter_, model, truth, conditions, unbiased)
     height = affine.height(system.carry_like())
     stored = steps * height * (height + system.noise_size) * model.dtype.itemsize
-    folds = not system.nonlinear and height <= FOLD_ERRORS and stored <= DENSE_LIMIT_BYTES
+    is_affine = not system.nonlinear and system.conditions.law is None
+    folds = is_affine and height <= FOLD_ERRORS and stored <= DENSE_LIMIT_BYTES
 
     def plan(memory: Any, step: Array) -> tuple[Any, Any]:
         memory, gains, cov = system.plan(memory, step)
@@ -172,6 +173,8 @@ def source_of(
     filter_: AbstractFilter, model: Model, truth: Model | None, steps: int, conditions: Conditions
 ) -> Planned | ErrorSystem:
     """One plan for all runs, unless gaps, lost messages or the data give each its own gains."""
+    if is_curved(model, truth):
+        return _unplanned(filter_, model, truth, conditions)
     unbiased = linearity.known_unbiased(filter_, model, conditions)
     if not filter_.is_vouched_for or filter_.known_nonlinearity(model):
         linearity.warn_if_state_is_rounded(filter_, truth or model, steps)

@@ -2,6 +2,7 @@
 
 import dataclasses
 import functools
+import operator
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -13,15 +14,16 @@ from jaxtyping import Array, Bool, Float, PRNGKeyArray
 
 from jdkf.core.base import AbstractFilter
 from jdkf.core.draws import draw_links, injected_noise
+from jdkf.core.per_run import PerRun
+from jdkf.engine import tails
 from jdkf.engine.errors import Errors, ErrorSystem
-from jdkf.engine.per_run import PerRun
-from jdkf.engine.planned import Folded, Planned, at
+from jdkf.engine.planned import Folded, Planned, Sparse, at
 from jdkf.linalg import psd, small
 
 # Past this many carried numbers, copying the matrices together costs more than it saves.
 MOST_STACKED = 64
-# The sums of the errors and of their squares, and perhaps of the numbers sent.
-Reduced = tuple[Array, ...]
+# The sums of the errors and of their squares, and any further counts by name.
+Reduced = tuple[Array, Array, dict[str, Array]]
 
 
 class Draw(NamedTuple):
@@ -54,7 +56,7 @@ class Sums(NamedTuple):
     fourth: Array
     overall: Array
     nees: Array | None
-    sent: Array | None
+    counts: dict[str, Array]
 
 
 def _finish(array: Array) -> Array:
@@ -62,23 +64,29 @@ def _finish(array: Array) -> Array:
     return small.store(small.saturate(array)) if floating else array
 
 
-def _reduce(errors: Errors, whitener: Array | None, kept: Array) -> Reduced:
-    """The sums of the errors, and those of their squares in the order of `Sums`.
+def _reduce(
+    errors: Errors, whitener: Array | None, kept: Array, system: ErrorSystem | None
+) -> Reduced:
+    """The sums of the errors, those of their squares in the order of `Sums`, and any tails.
 
     A product with a vector adds up the runs much faster than `sum` does.
     """
-    square = small.square(errors)
-    rows = [square, square**2, (small.total(square, cheap=True)[None] / len(square)) ** 2]
-    if whitener is not None:
-        rows.append(small.whitened_square(whitener, errors))
-    return errors @ kept, jnp.concatenate(rows) @ kept
+    square, counts = small.square(errors), {}
+    nees = None if whitener is None else small.whitened_square(whitener, errors)
+    if system is not None and system.can_get_lost:
+        counts = tails.tally(square, nees, errors.shape[1], tails.scale_of(system.model), kept)
+        sound = tails.is_sound(square, nees)
+        errors = jnp.where(sound[:, None], errors, 0)
+        square, nees = jax.tree.map(lambda x: jnp.where(sound, x, 0), (square, nees))
+    rows = [square, square**2, (small.total(square, cheap=True)[None] / len(square)) ** 2, nees]
+    return errors @ kept, jnp.concatenate([row for row in rows if row is not None]) @ kept, counts
 
 
-def _name(error: Array, squares: Array, sent: Array | None = None) -> Sums:
+def _name(error: Array, squares: Array, counts: dict[str, Array]) -> Sums:
     """The results of `_reduce` at every step, by name."""
     nodes = error.shape[1]
     square, fourth, overall, nees = jnp.split(squares, [nodes, 2 * nodes, 2 * nodes + 1], axis=1)
-    return Sums(error, square, fourth, overall[:, 0], nees if nees.size else None, sent)
+    return Sums(error, square, fourth, overall[:, 0], nees if nees.size else None, counts)
 
 
 def _whitener(cov: Float[Array, "nodes state state *batch"]) -> Array:
@@ -94,7 +102,8 @@ def _follow(
     plan: Planned, draw: Draw, gains: Any, whitener: Array | None, carry: Any
 ) -> tuple[Any, Reduced]:
     carry, errors = plan.apply(draw.step, gains, carry, draw.extended(plan.noise_size), _finish)
-    return carry, _reduce(errors, whitener, draw.kept)
+    system = plan.system if isinstance(plan, Sparse) else None
+    return carry, _reduce(errors, whitener, draw.kept, system)
 
 
 class SharedGains(eqx.Module):
@@ -154,10 +163,13 @@ class OwnGains(eqx.Module):
     def advance(self, carry: Any, draw: Draw) -> tuple[Any, Reduced]:
         memory, cov, moved = self.move(carry, draw)
         means, errors = jax.tree.map(_finish, moved)
-        own, sent = self.filter.per_run_results(self.system.model.at(draw.step), memory, means[0])
-        cov = own if cov is None else cov
-        sums = _reduce(errors, None if cov is None else _whitener(cov), draw.kept)
-        return (memory, means), sums if sent is None else (*sums, sent @ draw.kept)
+        own = self.filter.per_run_results(self.system.model.at(draw.step), memory, means[0])
+        cov = own.cov if cov is None else cov
+        whitener = None if cov is None else _whitener(cov)
+        error, squares, counts = _reduce(errors, whitener, draw.kept, self.system)
+        each = {"sent": own.sent} | (own.verdicts._asdict() if own.verdicts else {})
+        counts |= {name: values @ draw.kept for name, values in each.items() if values is not None}
+        return (memory, means), (error, squares, counts)
 
     def move(self, carry: Any, draw: Draw) -> tuple[Any, Array | None, tuple[Any, Errors]]:
         """The next memory, the reported covariances, and the next means with their errors."""
@@ -165,9 +177,11 @@ class OwnGains(eqx.Module):
         scheduled = jax.tree.map(lambda x: x[:, None], system.conditions.at(now, draw.step))
         drawn = draw.observed, draw_links(self.filter, draw.key, draw.step, len(draw.kept))
         observed, links = map(_both, scheduled, drawn)
+        normals, (means, x) = draw.extended(system.noise_size), carry[1]
+        sensed = system.sense(draw.step, x, normals)
+        observed = _both(observed, sensed.in_sight)
         memory, gains, cov = system.filter.plan(now, carry[0], observed, links)
-        normals = draw.extended(system.noise_size)
-        return memory, cov, system.advance(draw.step, gains, carry[1], normals, observed)
+        return memory, cov, system.follow(draw.step, gains, means, sensed, normals, observed)
 
 
 def _both(first: Any, second: Any) -> Any:
@@ -199,7 +213,7 @@ def group(
         for members, total in zip(groups.values(), sums, strict=True):
             for place, index in enumerate(members):
                 where = np.s_[:, place] if len(members) > 1 else np.s_[:]
-                found[index] = _name(*(array[where] for array in total))
+                found[index] = _name(*jax.tree.map(operator.itemgetter(where), total))
         return [found[index] for index in range(len(sources))]
 
     return [sampler(members) for members in groups.values()], separate

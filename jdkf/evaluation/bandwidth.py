@@ -3,10 +3,10 @@
 from typing import Any
 
 from jdkf.engine import errors
-from jdkf.model import Model
+from jdkf.model import Model, NonlinearModel
 
 
-def bandwidth(filter: Any, model: Model) -> Any:
+def bandwidth(filter: Any, model: Model | NonlinearModel) -> Any:
     """The numbers that a filter sends per step, on each directed link.
 
     A covariance counts as a full matrix. A filter with a sink sends to node number `N`.
@@ -25,5 +25,5 @@ def bandwidth(filter: Any, model: Model) -> Any:
         {(0, 1): 6, (1, 0): 6}
     """
     filters, wrap = errors.unwrap(filter)
-    errors.admit(filters, model, None, 1)
-    return wrap([filter_.messages(model) for filter_ in filters])
+    admitted = errors.admit(filters, model, None, 1)[0]
+    return wrap([filter_.messages(admitted) for filter_ in filters])

@@ -7,20 +7,25 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from jdkf._compile import compiled
-from jdkf.core import checks, records
+from jdkf.core import checks, conditioning, records
 from jdkf.core.base import AbstractFilter
 from jdkf.core.halves import Covariances, Links, Observed, Reports
+from jdkf.core.manner import Manner
+from jdkf.core.tracks import AbstractTracks, Arrivals, OwnResults
 from jdkf.evaluation.run import classify_gaps, filter_records
 from jdkf.filters.central import CentralFilter
 from jdkf.linalg import kalman, psd, small
-from jdkf.model import Model
+from jdkf.model import Model, NonlinearModel
 
 
-def log_likelihood(model: Model, ys: Any, *, has_gaps: bool = True) -> Float[Array, "*runs"]:
+def log_likelihood(
+    model: Model | NonlinearModel, ys: Any, *, has_gaps: bool = True
+) -> Float[Array, "*runs"]:
     """`log p(y_1 ... y_T)` under the model, for the entries that are present.
 
     An entry that the earlier ones determine exactly, such as the second of two copies, adds
-    nothing: the result is the density of the others.
+    nothing: the result is the density of the others. Of a `NonlinearModel` it is the extended
+    filter's approximation.
 
     Args:
         model: The model to score.
@@ -43,7 +48,7 @@ def log_likelihood(model: Model, ys: Any, *, has_gaps: bool = True) -> Float[Arr
     return result
 
 
-class Innovations(AbstractFilter):
+class Innovations(AbstractTracks, AbstractFilter):
     """The central filter, reporting its whitened innovations and then their log-normaliser."""
 
     is_vouched_for: ClassVar[bool] = True
@@ -62,8 +67,7 @@ class Innovations(AbstractFilter):
         R = model.dense_R
         sensors = kalman.decorrelate(model.C.stacked, (R + R.T) / 2, observed)
         update = kalman.update(kalman.predict(root, model.A, model.Q), sensors)
-        variances = update.innovation_variances
-        normaliser = jnp.log(jnp.where(variances == 0, 1, 2 * math.pi * variances)).sum(0)
+        normaliser = _normaliser(update.innovation_variances)
         gain = kalman.measurement_gain(update.gain, sensors)
         both = jnp.concatenate([gain, kalman.innovation_whitener(update, sensors)])
         return psd.compress(update.root).reshape(memory.shape), (both, normaliser), None
@@ -77,6 +81,18 @@ class Innovations(AbstractFilter):
         change, whitened = jnp.split(product, [model.state_size])
         last = jnp.broadcast_to(normaliser, (1, y.shape[-1]))
         return predicted + change, jnp.concatenate([whitened, last])[None]
+
+    def start_tracks(self, model: Any, x0: Array) -> Any:
+        return CentralFilter().start_tracks(model, x0)
+
+    def track(self, model: Any, manner: Manner, state: Any, arrivals: Arrivals) -> Any:
+        step = conditioning.condition_tracks(model, manner, state[0], state[1], arrivals)
+        reports = jnp.concatenate([step.update.whitened, _normaliser(step.update.variances)[None]])
+        return (step.mean, step.update.root), reports[None], OwnResults()
+
+
+def _normaliser(variances: Array) -> Array:
+    return jnp.log(jnp.where(variances == 0, 1, 2 * math.pi * variances)).sum(0)
 
 
 @compiled

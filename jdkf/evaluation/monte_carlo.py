@@ -4,7 +4,6 @@ from collections.abc import Callable
 from typing import Any
 
 import equinox as eqx
-import jax
 import jax.numpy as jnp
 from jax.sharding import Mesh
 from jaxtyping import Array, Float, PRNGKeyArray
@@ -13,12 +12,12 @@ from jdkf import _inputs, _threads
 from jdkf._compile import compiled_briefly
 from jdkf.core import checks
 from jdkf.core.base import AbstractFilter
-from jdkf.engine import chunks, errors, samplers
+from jdkf.engine import chunks, errors, samplers, tails
 from jdkf.engine.conditions import Conditions, read_conditions, read_missing
 from jdkf.engine.errors import ErrorSystem
 from jdkf.engine.planned import Planned, source_of
 from jdkf.linalg import small
-from jdkf.model import Model
+from jdkf.model import Model, NonlinearModel
 
 MOST_RUNS = 10**9
 
@@ -36,6 +35,11 @@ class MonteCarloError(eqx.Module):
         mean_stderr: The standard error of the mean of `mse` over the nodes.
         sent: The mean count of numbers that each node puts on each of its links, if the filter
             sends only sometimes. Otherwise it is `None`, and `bandwidth` tells.
+        median: The median of the squared error. It and `lost` are given where a track can be
+            lost: on a nonlinear model or truth, behind a gate, and with `noise`.
+        lost: The share of runs whose error is over ten times what the node claims, or is not
+            finite. The means take in the former and leave out the latter.
+        rejected: The share of each node's measurements that a gate rejects.
     """
 
     mse: Float[Array, "steps nodes"]
@@ -44,19 +48,23 @@ class MonteCarloError(eqx.Module):
     bias: Float[Array, "steps nodes state"]
     mean_stderr: Float[Array, "steps"]
     sent: Float[Array, "steps nodes"] | None = None
+    median: Float[Array, "steps nodes"] | None = None
+    lost: Float[Array, "steps nodes"] | None = None
+    rejected: Float[Array, "steps nodes"] | None = None
 
 
 def monte_carlo(
     filter: Any,
-    model: Model,
+    model: Model | NonlinearModel,
     steps: int,
     runs: int,
     key: PRNGKeyArray,
     *,
-    truth: Model | None = None,
+    truth: Model | NonlinearModel | None = None,
     missing: Any = None,
     observed: Any = None,
     links: Any = None,
+    noise: Callable[..., Any] | None = None,
     mesh: Mesh | None = None,
 ) -> Any:
     """Estimate errors by simulation. Memory does not grow with `runs`.
@@ -77,6 +85,8 @@ def monte_carlo(
             each node, is read. Those that are read may still go `missing`.
         links: A known schedule of links, in the forms that `run` takes. A link that is up still
             fails with the network's `loss`. A filter with no network is not affected.
+        noise: A function `noise(key, q, r)` that draws the truth's noise, for heavy tails and
+            outliers. It gets the Gaussian noise of one step of one run, and returns the new pair.
         mesh: Devices to spread the runs over. It changes the result only by rounding.
 
     Returns:
@@ -91,21 +101,21 @@ def monte_carlo(
     """
     filters, wrap = errors.unwrap(filter)
     steps, runs = _inputs.as_steps(steps), read_runs(runs, 2)
-    model, truth = errors.admit(filters, model, truth, steps)
+    believed, true = errors.admit(filters, model, truth, steps)
     key = _inputs.as_key(key, "monte_carlo")
     if mesh is not None and not isinstance(mesh, Mesh):
         raise TypeError(f"mesh must be a jax.sharding.Mesh, not {type(mesh).__name__}.")
     if mesh is not None:
         # One plain axis, so that neither the caller's axes nor their types reach the results.
         mesh = Mesh(mesh.devices.ravel(), ("runs",))
-    conditions = read_conditions(filters, model, steps, missing, observed, links)
+    conditions = read_conditions(filters, believed, steps, missing, observed, links, noise)
 
     def prepare(case: tuple[AbstractFilter, Conditions]) -> Planned | ErrorSystem:
-        return source_of(case[0], model, truth, steps, case[1])
+        return source_of(case[0], believed, true, steps, case[1])
 
     threads = min(_threads.workers(filters, model, truth, conditions), len(filters))
     sources = list(_threads.concurrently(prepare, zip(filters, conditions, strict=True), threads))
-    results = sample(sources, model, key, read_missing(missing, model), steps, runs, mesh)
+    results = sample(sources, believed, key, read_missing(missing, believed), steps, runs, mesh)
     for filter_, result in zip(filters, results, strict=True):
         checks.require_finite(filter_, model, result, allow_inf=True)
     return wrap(results)
@@ -131,21 +141,33 @@ def sample(
     """The sampled errors, from what `source_of` made of the filters."""
     missing = None if missing is None else missing.astype(jnp.float32)
     job = chunks.Job(sources, model, key, missing, steps, runs)
-    return summarise(chunks.total(job, mesh, progress), runs)
+    return summarise(chunks.total(job, mesh, progress), model, runs)
 
 
 @compiled_briefly
-def summarise(sums: list[samplers.Sums], runs: int) -> list[MonteCarloError]:
-    def stderr(mean: Array, mean_square: Array) -> Array:
-        variance = jnp.where(jnp.isfinite(mean_square), mean_square - mean**2, jnp.inf)
-        return small.safe_sqrt(variance / (runs - 1))
+def summarise(sums: list[samplers.Sums], model: Model, runs: int) -> list[MonteCarloError]:
+    return [_summary(each, model, runs) for each in sums]
 
-    results = []
-    for bias, mse, fourth, overall, nees, sent in jax.tree.map(lambda total: total / runs, sums):
-        lost = errors.diverged(mse)
-        of_mean = errors.infinite_where(lost.any(1), stderr(mse.mean(1), overall))
-        mse, of_node, nees, bias = errors.infinite_where(
-            lost, (mse, stderr(mse, fourth), nees, bias)
-        )
-        results.append(MonteCarloError(mse, of_node, nees, bias, of_mean, sent))
-    return results
+
+def _summary(sums: samplers.Sums, model: Model, runs: int) -> MonteCarloError:
+    counts = sums.counts
+    sound = counts.get("sound", jnp.full_like(sums.square, runs))
+
+    def stderr(mean: Array, square: Array, count: Array) -> Array:
+        variance = jnp.where(jnp.isfinite(square), square / count - mean**2, jnp.inf)
+        return small.safe_sqrt(variance / jnp.maximum(count - 1, 1))
+
+    mse, bias = sums.square / sound, sums.error / sound[..., None]
+    nees, gone = None if sums.nees is None else sums.nees / sound, errors.diverged(mse)
+    of_mean = errors.infinite_where(gone.any(1), stderr(mse.mean(1), sums.overall, sound.mean(1)))
+    mse, of_node, nees, bias = errors.infinite_where(
+        gone, (mse, stderr(mse, sums.fourth, sound), nees, bias)
+    )
+    more: dict[str, Any] = {
+        name: counts[name] / runs for name in ("sent", "lost") if name in counts
+    }
+    if "sizes" in counts:
+        more["median"] = tails.median(counts["sizes"], tails.scale_of(model))
+    if "rejected" in counts:
+        more["rejected"] = counts["rejected"] / jnp.maximum(counts["tested"], 1)
+    return MonteCarloError(mse, of_node, nees, bias, of_mean, **more)

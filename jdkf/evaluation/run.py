@@ -11,14 +11,15 @@ from jdkf._compile import compiled
 from jdkf.core import checks, records
 from jdkf.core.base import AbstractFilter
 from jdkf.core.draws import draw_links
+from jdkf.core.tracker import AbstractTracker, halves_for
 from jdkf.engine import passes
 from jdkf.estimate import Estimate, unchecked_estimate
-from jdkf.model import Model
+from jdkf.model import Model, NonlinearModel
 
 
 def run(
     filter: AbstractFilter,
-    model: Model,
+    model: Model | NonlinearModel,
     ys: Any,
     *,
     key: PRNGKeyArray | None = None,
@@ -43,7 +44,8 @@ def run(
             `network.links`, or one per edge, or a matrix indexed `[sender, receiver]`.
 
     Returns:
-        An estimate with `mean` of shape `([runs,] steps, nodes, state)`.
+        An estimate with `mean` of shape `([runs,] steps, nodes, state)`. That of a `Gated` filter
+        also has `rejected`, which is `([runs,] steps, nodes)`, and each node's `rejection_rate`.
 
     Examples:
         >>> import jdkf
@@ -58,11 +60,16 @@ def run(
     key = checks.key_for(filter, model, key, replayed=links is not None)
     gaps = classify_gaps(ys, has_gaps)
 
-    def work(ys: Array) -> tuple[Array, Array | None]:
+    def work(ys: Array) -> passes.Result:
         return _run(filter, model, ys, key, links, gaps, bool(covariances))
 
-    divisible = gaps == "separate" and key is None and links is None
-    threads = min(_threads.workers(filter, model), len(ys) // passes.GROUP_RUNS) if divisible else 1
+    apart = gaps == "separate" or (
+        ys.ndim == 3 and isinstance(halves_for(filter, model), AbstractTracker)
+    )
+    divisible = apart and key is None and links is None
+    threads = (
+        min(_threads.workers(filter, model, ys), len(ys) // passes.GROUP_RUNS) if divisible else 1
+    )
     estimate = unchecked_estimate(*_threads.over_rows(work, ys, threads))
     checks.require_finite(filter, model, estimate)
     return estimate
@@ -86,15 +93,15 @@ def _share_gaps(ys: Array) -> Array:
 
 def filter_records(
     filter_: AbstractFilter,
-    model: Model,
+    model: Any,
     ys: Array,
     key: PRNGKeyArray | None,
     links: Array | None,
     gaps: str,
     covariances: bool,
-) -> tuple[Array, Array | None]:
+) -> passes.Result:
     """The means and covariances of checked records, by the fastest pass that is exact."""
-    batch = ys if ys.ndim == 3 else ys[None]
+    filter_, batch = halves_for(filter_, model), ys if ys.ndim == 3 else ys[None]
     runs, steps, _ = batch.shape
     if links is None and checks.is_lossy(filter_):
         drawn = jax.vmap(lambda step: draw_links(filter_, key, step, runs))(jnp.arange(steps))
@@ -110,7 +117,7 @@ def filter_records(
     ):
         result = passes.separate(record)
     elif gaps == "unknown" and runs > 1:
-        shared, separate = (lambda: passes.shared(record)), (lambda: passes.separate(record))
+        shared, separate = (lambda: passes.shared(record)), (lambda: passes.separate(record)[:2])
         result = jax.lax.cond(_share_gaps(batch), shared, separate)
     else:
         result = passes.shared(record)

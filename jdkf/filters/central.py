@@ -7,12 +7,14 @@ from jaxtyping import Array
 from jdkf.core import conditioning
 from jdkf.core.base import AbstractFilter
 from jdkf.core.halves import Covariances, Links, Observed, Reports
+from jdkf.core.manner import Manner
+from jdkf.core.tracks import AbstractTracks, Arrivals, OwnResults, priors
 from jdkf.linalg import psd, small
 from jdkf.model import Model
 
 
 @final
-class CentralFilter(AbstractFilter):
+class CentralFilter(AbstractTracks, AbstractFilter):
     """The Kalman filter on all measurements, with the full `R` and no delay.
 
     No distributed filter does better. Its results keep a node axis of length one.
@@ -47,6 +49,14 @@ class CentralFilter(AbstractFilter):
         predicted = model.A @ means[0] + b
         means = (predicted + small.times(gains, y - model.C.stacked @ predicted))[None]
         return means, means
+
+    def start_tracks(self, model: Any, x0: Array) -> Any:
+        return x0, priors(model, x0, 1)[1][:, :, 0]
+
+    def track(self, model: Any, manner: Manner, state: Any, arrivals: Arrivals) -> Any:
+        step = conditioning.condition_tracks(model, manner, state[0], state[1], arrivals)
+        mean, root = step.mean, step.update.root
+        return (mean, root), mean[None], OwnResults(small.gram(root)[None], None, step.verdicts)
 
     def why_not_deployable(self) -> str:
         return "it needs every measurement at one sink. There, use its own init and step"

@@ -7,7 +7,7 @@ from jaxtyping import Array
 
 from jdkf.core import nodewise
 from jdkf.core.node import Node
-from jdkf.core.nodewise import AbstractNodewiseFilter, Means, NodeObserved, Roots
+from jdkf.core.nodewise import AbstractNodewiseTracks, Means, NodeObserved, Roots
 from jdkf.core.program import AbstractProgram
 from jdkf.estimate import Estimate, unchecked_estimate
 from jdkf.linalg import kalman, psd, small
@@ -15,7 +15,7 @@ from jdkf.model import Model
 
 
 @final
-class LocalFilter(AbstractProgram, AbstractNodewiseFilter):
+class LocalFilter(AbstractProgram, AbstractNodewiseTracks):
     """A Kalman filter at each node, on its own measurements alone. It sends nothing.
 
     Examples:

@@ -5,6 +5,7 @@ inverse, so a noise-free, repeated or missing measurement is an ordinary case. T
 built in Joseph's form, so it describes the gain that was really computed.
 """
 
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
@@ -35,6 +36,17 @@ class Update(NamedTuple):
     innovation_variances: Float[Array, "meas *batch"]
 
 
+class Absorbed(NamedTuple):
+    """The change of the mean and the new root, with the innovations in turn and their variances."""
+
+    change: Float[Array, "state *batch"]
+    root: Matrices
+    whitened: Float[Array, "meas *batch"]
+    variances: Float[Array, "meas *batch"]
+    # Whether a measurement without noise has made something certain.
+    is_exact: Bool[Array, "*batch"]
+
+
 def predict(root: Matrices, A: Matrices, Q: Matrices) -> Matrices:
     """A wide root of `A P A' + Q`."""
     return small.beside(small.saturate(small.matmul(A, root)), psd.root(Q))
@@ -49,14 +61,13 @@ def decorrelate(C: Matrices, R: Matrices, observed: Bool[Array, "meas *batch"]) 
     return Sensors(lower, psd.solve_unit(lower, C), variances, C)
 
 
-def update(root: Matrices, sensors: Sensors) -> Update:
-    """Condition a prediction with error covariance `root root'` on the sensors."""
+def _potter(root: Matrices, sensors: Sensors) -> Callable[[Matrices, Any], tuple[Array, Any]]:
+    """The step that takes one measurement. It gives the root, and the gain with its variance."""
     rows, variances = sensors.rows, sensors.variances
-    root = jnp.broadcast_to(root, root.shape[:2] + rows.shape[2:])
     spread = small.matvec(sensors.original**2, small.dot(root, root, axis=1))
     floor = (4 * psd.rounding(root)) ** 2 * spread
 
-    def absorb(root: Array, index: Any) -> tuple[Array, tuple[Array, Array]]:
+    def take(root: Array, index: Any) -> tuple[Array, tuple[Array, Array]]:
         seen = small.store(small.dot(rows[index][:, None], root))
         signal, noise = small.dot(seen, seen), variances[index]
         known = (noise == 0) & (signal <= floor[index])
@@ -65,7 +76,31 @@ def update(root: Matrices, sensors: Sensors) -> Update:
         shrink = 1 / (1 + small.safe_sqrt(noise * inverse))
         return root - (shrink * gain)[:, None] * seen, (gain, jnp.where(known, 0, signal + noise))
 
-    _, (single_gains, innovation_variances) = small.sweep(absorb, root, len(rows))
+    return take
+
+
+def absorb(root: Matrices, sensors: Sensors, innovations: Float[Array, "meas *batch"]) -> Absorbed:
+    """`update` for data that are at hand, which needs no gain. They are decorrelated already."""
+    root = jnp.broadcast_to(root, root.shape[:2] + sensors.rows.shape[2:])
+    take = _potter(root, sensors)
+
+    def correct(carry: tuple[Array, Array], index: Any) -> tuple[tuple[Array, Array], Any]:
+        root, (gain, variance) = take(carry[1], index)
+        left = innovations[index] - small.dot(sensors.rows[index], carry[0])
+        return (carry[0] + gain * left, root), (left, variance)
+
+    start = jnp.zeros_like(root[:, 0]), root
+    (change, root), (left, variances) = small.sweep(correct, start, len(innovations))
+    whitened = left * small.reciprocal(small.safe_sqrt(variances), variances != 0)
+    exact = (sensors.variances == 0) & (variances != 0)
+    return Absorbed(change, root, whitened, variances, exact.any(0))
+
+
+def update(root: Matrices, sensors: Sensors) -> Update:
+    """Condition a prediction with error covariance `root root'` on the sensors."""
+    rows, variances = sensors.rows, sensors.variances
+    root = jnp.broadcast_to(root, root.shape[:2] + rows.shape[2:])
+    _, (single_gains, innovation_variances) = small.sweep(_potter(root, sensors), root, len(rows))
 
     def compose(keep: Array, index: Any) -> tuple[Array, Array]:
         gain = small.store(small.matvec(keep, single_gains[index]))

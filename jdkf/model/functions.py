@@ -28,6 +28,17 @@ class Affine(eqx.Module):
         return small.rowwise(self.A, x) + self.b
 
 
+class _Bound(eqx.Module):
+    """A callable with leaves that are not arrays, which are kept static."""
+
+    arrays: list[Any]
+    others: tuple[Any, ...] = eqx.field(static=True)
+    layout: Any = eqx.field(static=True)
+
+    def __call__(self, *arguments: Any) -> Any:
+        return self.layout.unflatten(eqx.combine(self.arrays, list(self.others)))(*arguments)
+
+
 def as_tree(function: Any, name: str, dtype: Any) -> Any:
     """A callable as a pytree whose real numbers are arrays, so that `jit` takes it."""
     if not callable(function):
@@ -42,7 +53,12 @@ def as_tree(function: Any, name: str, dtype: Any) -> Any:
         real = isinstance(leaf, float) or eqx.is_inexact_array(leaf)
         return jnp.asarray(leaf, dtype) if real else leaf
 
-    return jax.tree.map(cast, function)
+    function = jax.tree.map(cast, function)
+    leaves, layout = jax.tree.flatten(function)
+    if all(map(eqx.is_array, leaves)):
+        return function
+    others = tuple(None if eqx.is_array(leaf) else leaf for leaf in leaves)
+    return _Bound(eqx.filter(leaves, eqx.is_array), others, layout)
 
 
 def shape_of(function: Any, name: str, x: Array, *u: Any) -> tuple[int, ...]:
@@ -113,7 +129,7 @@ class NodeFunctions(eqx.Module):
         for node, function in enumerate(functions):
             if function is not None:
                 leaves, layout = jax.tree.flatten(function)
-                kinds = ((a.shape, a.dtype) if eqx.is_array(a) else a for a in leaves)
+                kinds = ((leaf.shape, leaf.dtype) for leaf in leaves)
                 alike.setdefault((layout, *kinds), []).append(node)
         sizes, groups = np.zeros(len(functions), int), []
         for nodes in alike.values():
@@ -158,7 +174,7 @@ class NodeFunctions(eqx.Module):
         def of_node(function: Any, x: Array) -> Array:
             return over_batch(lambda x: self._value(function, x, within_reach), x)
 
-        mapped = eqx.filter_vmap(of_node, in_axes=(eqx.if_array(0), 1), out_axes=1)
+        mapped = jax.vmap(of_node, (0, 1), 1)
         if self.members == (tuple(range(len(self))),):
             return mapped(self.groups[0], x)
         pairs = zip(self.groups, self.members, strict=True)
@@ -186,13 +202,11 @@ class NodeFunctions(eqx.Module):
 
 
 def _stack(*leaves: Any) -> Any:
-    if not eqx.is_array(leaves[0]):
-        return leaves[0]
     return jnp.asarray(_inputs.namespace(leaves).stack(leaves))
 
 
 def _member(group: Any, place: Any) -> Any:
-    return jax.tree.map(lambda leaf: leaf[place] if eqx.is_array(leaf) else leaf, group)
+    return jax.tree.map(lambda leaf: leaf[place], group)
 
 
 @functools.lru_cache(maxsize=64)

@@ -80,7 +80,7 @@ def stack(parts: Parts, models: Any) -> tuple[LocalModels, tuple[int, ...]]:
         )
     for node, (model, size) in enumerate(zip(models, parts.sizes, strict=True)):
         name = f"local_models[{node}]"
-        checks.require_model(model, name)
+        checks.require_linear(model, "PartitionedFilter", name)
         if model.state_size != size:
             raise ValueError(
                 f"{name} has {model.state_size} coordinates, but parts[{node}] has {size}."

@@ -6,15 +6,15 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool
 
-from jdkf.core.base import AbstractFilter
-from jdkf.core.halves import Covariances, Links, Observed, Reports
+from jdkf.core.halves import AbstractHalves, Covariances, Links, Observed, Reports
+from jdkf.core.tracks import OwnResults
 from jdkf.model import Model
 
 
-class PerRun(AbstractFilter):
+class PerRun(AbstractHalves):
     """Wraps a filter so that `observed`, `links`, the memory and the covariances end in runs."""
 
-    inner: AbstractFilter
+    inner: AbstractHalves
     runs: int
 
     def init_plan(self, model: Model) -> Any:
@@ -51,7 +51,7 @@ class PerRun(AbstractFilter):
 
         return jax.vmap(one, in_axes=-1, out_axes=-1)(gains, (means, b, y, noise))
 
-    def per_run_results(self, model: Model, memory: Any, means: Any) -> tuple[Any, Any]:
+    def per_run_results(self, model: Model, memory: Any, means: Any) -> OwnResults:
         return self.inner.per_run_results(model, memory, means)
 
     def _spread(self, mask: Bool[Array, "rows *runs"]) -> Bool[Array, "rows runs"]:
