@@ -30,6 +30,8 @@ from jdkf.filters.private import PrivateFilter
 from jdkf.filters.sharing import MeasurementSharingFilter
 from jdkf.filters.unscented import Unscented
 from jdkf.filters.weighted import WeightedFilter
+from jdkf.logs.log import Log
+from jdkf.logs.read import read_log
 from jdkf.model import Model, NonlinearModel
 from jdkf.network import Network
 from jdkf.report.compare import compare
@@ -57,6 +59,7 @@ __all__ = [
     "IntersectionFilter",
     "KalmanConsensusFilter",
     "LocalFilter",
+    "Log",
     "MeasurementSharingFilter",
     "Model",
     "MonteCarloError",
@@ -86,6 +89,7 @@ __all__ = [
     "plot_partition",
     "plot_privacy",
     "privacy",
+    "read_log",
     "run",
     "save",
     "save_scenario",

@@ -8,6 +8,7 @@ from jdkf import _files, _inputs
 from jdkf._inputs import room, terms
 from jdkf.scenarios import checks, scenario, text
 from jdkf.scenarios.scenario import MODEL_KEYS, NETWORK_KEYS, OTHER_KEYS
+from jdkf.scenarios.words import require_known
 
 TRUTH = "truth_"
 KEYS = (*MODEL_KEYS, *NETWORK_KEYS, *OTHER_KEYS, *(TRUTH + key for key in MODEL_KEYS), "sizes")
@@ -75,7 +76,7 @@ def _split(array: np.ndarray, sizes: Any, axis: int, name: str, by: str) -> list
 
 def from_npz(arrays: dict[str, Any]) -> dict[str, Any]:
     _files.require_format(arrays, scenario.FORMAT, scenario.VERSION)
-    scenario.require_known(arrays, NPZ_KEYS, "the file")
+    require_known(arrays, NPZ_KEYS, "the file")
     for key, array in arrays.items():
         count_widening(key, array)
     for key in {"R_blocks", "truth_R_blocks"} & arrays.keys():

@@ -9,7 +9,8 @@ from pathlib import Path
 from jdkf import _files, _inputs
 from jdkf._inputs import room, terms
 from jdkf.scenarios import arrays, builtin, checks, matlab, toml
-from jdkf.scenarios.scenario import FORMAT, Scenario, build, describe, suggestion, version_of
+from jdkf.scenarios.scenario import FORMAT, Scenario, build, describe, version_of
+from jdkf.scenarios.words import suggestion
 
 BUILT_IN: dict[str, Callable[[], Scenario]] = {
     **{graph: functools.partial(builtin.nine_nodes, graph) for graph in builtin.GRAPHS},

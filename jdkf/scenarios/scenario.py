@@ -1,7 +1,6 @@
 """A model with its network, and the plain fields that every file format reduces to."""
 
 import dataclasses
-import difflib
 from collections.abc import Iterable
 from typing import Any
 
@@ -17,6 +16,7 @@ from jdkf.model.blocks import NodeBlocks
 from jdkf.network import Network
 from jdkf.privacy.transcript import read_attackers
 from jdkf.scenarios import checks
+from jdkf.scenarios.layout import Layout, Place, read_columns, read_layout
 
 FORMAT, VERSION = "jdkf-scenario", 2
 MODEL_KEYS = ("A", "Q", "C", "R", "x0", "P0", "b", "d")
@@ -40,6 +40,8 @@ class Scenario:
         attackers: The curious nodes, for a `PrivateFilter`.
         pattern: With `parts`, whether each coordinate may use each measurement row: booleans of
             shape `(state, meas)`.
+        columns: For each node, the columns of a log that it reads: headers, or positions from 0.
+        log: How its logs are laid out: the keys of the table [`[log]`](logs.md#options).
 
     Examples:
         >>> import jdkf
@@ -56,6 +58,8 @@ class Scenario:
     parts: tuple[tuple[int, ...], ...] | None
     attackers: tuple[int, ...] | None
     pattern: np.ndarray | None
+    columns: tuple[tuple[Place, ...] | None, ...] | None
+    log: Layout
 
     def __init__(
         self,
@@ -68,6 +72,8 @@ class Scenario:
         parts: Any = None,
         attackers: Any = None,
         pattern: Any = None,
+        columns: Any = None,
+        log: Any = None,
     ) -> None:
         require_same_nodes(model, network)
         covered = [m.steps for m in (model, truth) if isinstance(m, Model) and m.steps]
@@ -80,30 +86,19 @@ class Scenario:
             raise ValueError("A pattern needs parts: give each node the coordinates that it holds.")
         if attackers is not None and np.size(attackers) == 0:
             attackers = None
+        names = _inputs.as_names(names, model.num_nodes)
         vars(self).update(
             model=model,
             network=network,
-            names=_inputs.as_names(names, model.num_nodes),
+            names=names,
             truth=truth,
             steps=steps,
             parts=parts,
             attackers=None if attackers is None else read_attackers(attackers, network),
             pattern=None if pattern is None else checks.read_pattern(pattern, model),
+            columns=read_columns(columns, names, model.sizes),
+            log=read_layout(log),
         )
-
-
-def suggestion(word: str, known: Iterable[str]) -> str:
-    options = {option.lower(): option for option in known}
-    nearest = difflib.get_close_matches(word.lower().strip(), options, n=1, cutoff=0.5)
-    return f" Did you mean {options[nearest[0]]!r}?" if nearest else ""
-
-
-def require_known(found: Iterable[str], known: Iterable[str], where: str) -> None:
-    known = tuple(known)
-    for key in found:
-        if key not in known:
-            hint = suggestion(key, known) or f" The keys are {', '.join(known)}."
-            raise ValueError(f"Unknown key {key!r} in {where}.{hint}")
 
 
 def build(fields: dict[str, Any]) -> Scenario:

@@ -10,7 +10,8 @@ import numpy as np
 
 from jdkf import _files, _inputs
 from jdkf.scenarios import checks, scenario, text
-from jdkf.scenarios.scenario import MODEL_KEYS, NETWORK_KEYS, require_known
+from jdkf.scenarios.scenario import MODEL_KEYS, NETWORK_KEYS
+from jdkf.scenarios.words import require_known, suggestion
 
 MOST_BYTES = 2**25
 TOP_KEYS = ("version", "steps", "pattern", "model", "network", "truth", "node")
@@ -99,7 +100,7 @@ def _edge(edge: Any, number: dict[str, int]) -> list[Any]:
     for end in edge:
         name = _inputs.normal_form(end)
         if isinstance(end, str) and name not in number:
-            hint = scenario.suggestion(name, number)
+            hint = suggestion(name, number)
             raise ValueError(f"The edge {edge} names node {end!r}, which does not exist.{hint}")
         if not isinstance(end, str) and number.get(name, end) != end:
             raise ValueError(

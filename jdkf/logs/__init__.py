@@ -1,0 +1,1 @@
+"""Logs of readings, as people save them. Only reading one imports pandas."""
