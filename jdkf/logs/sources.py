@@ -68,9 +68,7 @@ def _decode(content: bytes, encoding: str | None, names: Sequence[str]) -> str:
         def found(sample: str) -> int:
             return sum(map(folded(sample).__contains__, telling))
 
-        decoded = text.STRAY.sub(
-            lambda byte: text.raw(byte[0]).decode("cp1252", "replace"), decoded
-        )
+        decoded = text.as_windows(decoded)
         scores = {page: found(content[: 2**18].decode(page, "replace")) for page in CODE_PAGES}
         encoding = max(scores, key=scores.__getitem__)
         if scores[encoding] <= found(decoded[: 2**18]):

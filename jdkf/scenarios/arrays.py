@@ -1,4 +1,4 @@
-"""Scenarios as named arrays,: NumPy's `.npz`, and what MATLAB's `.mat` shares with it."""
+"""Scenarios as named arrays: NumPy's `.npz`, and what MATLAB's `.mat` shares with it."""
 
 from typing import Any
 
@@ -6,8 +6,9 @@ import numpy as np
 
 from jdkf import _files, _inputs
 from jdkf._inputs import room, terms
-from jdkf.scenarios import checks, scenario, text
-from jdkf.scenarios.scenario import MODEL_KEYS, NETWORK_KEYS, OTHER_KEYS
+from jdkf.scenarios import checks, text
+from jdkf.scenarios.fields import FORMAT, NETWORK_KEYS, OTHER_KEYS, VERSION
+from jdkf.scenarios.models import MODEL_KEYS
 from jdkf.scenarios.words import require_known
 
 TRUTH = "truth_"
@@ -16,8 +17,8 @@ NPZ_KEYS = (*KEYS, "R_blocks", "truth_R_blocks", "part_sizes")
 
 
 def flatten(fields: dict[str, Any]) -> dict[str, Any]:
-    truth = fields.pop("truth", {})
-    return fields | {TRUTH + key: value for key, value in truth.items()}
+    truth = {TRUTH + key: value for key, value in fields.get("truth", {}).items()}
+    return {key: value for key, value in fields.items() if key != "truth"} | truth
 
 
 def count_widening(key: str, array: Any) -> None:
@@ -75,7 +76,7 @@ def _split(array: np.ndarray, sizes: Any, axis: int, name: str, by: str) -> list
 
 
 def from_npz(arrays: dict[str, Any]) -> dict[str, Any]:
-    _files.require_format(arrays, scenario.FORMAT, scenario.VERSION)
+    _files.require_format(arrays, FORMAT, VERSION)
     require_known(arrays, NPZ_KEYS, "the file")
     for key, array in arrays.items():
         count_widening(key, array)
@@ -96,7 +97,7 @@ def from_npz(arrays: dict[str, Any]) -> dict[str, Any]:
 
 
 def to_npz(fields: dict[str, Any]) -> dict[str, Any]:
-    arrays, sizes = flatten(fields), [block.shape[-2] for block in fields["C"]]
+    arrays, sizes = flatten(fields), fields["sizes"]
     for key in {"C", "truth_C"} & arrays.keys():
         arrays[key] = np.concatenate(arrays[key], -2)
     for key in ("R", "truth_R"):
@@ -107,4 +108,4 @@ def to_npz(fields: dict[str, Any]) -> dict[str, Any]:
     if "parts" in arrays:
         arrays["part_sizes"] = [len(part) for part in arrays["parts"]]
         arrays["parts"] = np.concatenate(arrays["parts"])
-    return arrays | {"sizes": sizes}
+    return arrays

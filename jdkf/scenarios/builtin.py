@@ -1,4 +1,4 @@
-"""The examples of the three papers."""
+"""The examples of the three papers, and a field of radars."""
 
 import functools
 from importlib import resources
@@ -10,7 +10,8 @@ from jdkf._compile import require_fits
 from jdkf.model import Model
 from jdkf.network import Network
 from jdkf.scenarios import toml
-from jdkf.scenarios.scenario import Scenario, build
+from jdkf.scenarios.fields import build
+from jdkf.scenarios.scenario import Scenario
 
 GRAPHS = {
     "grid": functools.partial(Network.grid, 3, 3),
@@ -103,3 +104,27 @@ def privacy_ring() -> Scenario:
         P0=np.eye(4),
     )
     return Scenario(model, Network.ring(5), attackers=[4])
+
+
+def tracking() -> Scenario:
+    """Twenty scattered range-and-bearing sensors, and a target that crosses their field.
+
+    The field is 100 m square. A sensor sees 25 m, to 0.5 m and 2 degrees, and is linked to those
+    within 32 m. The target keeps a nearly constant velocity for 50 steps of a second, so few
+    sensors see it at any time, and some never do.
+
+    Examples:
+        >>> import jdkf
+        >>> scenario = jdkf.scenarios.tracking()
+        >>> scenario.model.num_nodes, scenario.coordinates
+        (20, ('x', 'y', 'vx', 'vy'))
+    """
+    cells = np.stack(np.divmod(np.arange(20), 4), 1)
+    # NumPy promises that this generator's numbers never change.
+    within = np.random.RandomState(0).uniform(0.15, 0.85, cells.shape)
+    places = ((cells + within) * [20, 25]).round(1).tolist()
+    motion = {"motion": "constant_velocity", "q": 0.002, "steps": 50}
+    prior = {"x0": [25, 30, 0.6, 0.5], "P0": [4, 4, 0.01, 0.01]}
+    node = {"sensor": "range_bearing", "reach": 25, "C": [], "R": [0.25, 0.0012]}
+    nodes = {key: [value] * len(places) for key, value in node.items()} | {"position": places}
+    return build(motion | prior | nodes | {"edges": Network.from_positions(places, 32).edges})

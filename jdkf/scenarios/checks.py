@@ -7,6 +7,7 @@ import numpy as np
 from jdkf import _inputs
 from jdkf._inputs import room, terms
 from jdkf.model import Model
+from jdkf.model.base import AbstractModel
 
 MOST = {"nodes": 200_000, "edges": 4_000_000}
 
@@ -42,7 +43,14 @@ def indices(value: Any, name: str, kind: str, count: int) -> np.ndarray:
     return array.astype(int)
 
 
-def read_parts(parts: Any, model: Model) -> list[np.ndarray]:
+def linear_for_parts(model: AbstractModel) -> Model:
+    if not isinstance(model, Model):
+        raise ValueError("Only a linear model can be split into parts.")
+    return model
+
+
+def read_parts(parts: Any, model: AbstractModel) -> list[np.ndarray]:
+    model = linear_for_parts(model)
     nodes, state = model.num_nodes, model.state_size
     if len(parts) != nodes:
         raise ValueError(f"There are {len(parts)} parts, but the model has {nodes} nodes.")
@@ -71,7 +79,7 @@ def read_parts(parts: Any, model: Model) -> list[np.ndarray]:
     return read
 
 
-def read_pattern(pattern: Any, model: Model) -> np.ndarray:
+def read_pattern(pattern: Any, model: AbstractModel) -> np.ndarray:
     array = np.asarray(_inputs.as_array(pattern, "pattern"))
     shape = (model.state_size, model.measurement_size)
     if array.shape != shape:

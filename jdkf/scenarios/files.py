@@ -5,26 +5,31 @@ import functools
 import os
 from collections.abc import Callable
 from pathlib import Path
+from typing import Any
 
 from jdkf import _files, _inputs
 from jdkf._inputs import room, terms
-from jdkf.scenarios import arrays, builtin, checks, matlab, toml
-from jdkf.scenarios.scenario import FORMAT, Scenario, build, describe, version_of
+from jdkf.scenarios import arrays, builtin, checks, matlab, toml, writing
+from jdkf.scenarios.fields import FORMAT, build, describe, text_only, version_of
+from jdkf.scenarios.scenario import Scenario
 from jdkf.scenarios.words import suggestion
 
 BUILT_IN: dict[str, Callable[[], Scenario]] = {
     **{graph: functools.partial(builtin.nine_nodes, graph) for graph in builtin.GRAPHS},
     "rod": builtin.rod,
     "privacy": builtin.privacy_ring,
+    "tracking": builtin.tracking,
 }
+# Editing a file in place is slow, and one beyond this size was not written by hand.
+MOST_AMENDED = 2**20
 
 
 def load_scenario(source: str | os.PathLike[str]) -> Scenario:
     """Read a scenario from a file, or build one by name.
 
     Args:
-        source: A TOML, `.npz` or `.mat` file, or one of `"grid"`, `"star"`, `"path"`, `"rod"` and
-            `"privacy"`.
+        source: A TOML, `.npz` or `.mat` file, or one of `"grid"`, `"star"`, `"path"`, `"rod"`,
+            `"privacy"` and `"tracking"`.
 
     Examples:
         >>> import jdkf
@@ -63,8 +68,9 @@ def save_scenario(path: str | os.PathLike[str], scenario: Scenario) -> None:
     """Write a scenario. The file appears whole or not at all.
 
     Args:
-        path: A name that ends in `.toml`, `.npz` or `.mat`.
-        scenario: The scenario.
+        path: A name that ends in `.toml`, `.npz` or `.mat`. Only TOML holds motions, sensors by
+            name, positions, the names of coordinates and the layout of logs.
+        scenario: The scenario. Its model may hold no function of your own.
 
     Examples:
         >>> import jdkf, pathlib, tempfile
@@ -76,21 +82,43 @@ def save_scenario(path: str | os.PathLike[str], scenario: Scenario) -> None:
     """
     if not isinstance(scenario, Scenario):
         raise TypeError(f"scenario must be a jdkf.Scenario, not {type(scenario).__name__}.")
-    # A file that could not be read back is not written.
+    suffix = Path(path).suffix.lower()
+    fields = fields_for(path, scenario)
+    if suffix == ".npz":
+        _files.write_npz(path, FORMAT, version_of(fields), arrays.to_npz(fields))
+    elif suffix == ".mat":
+        _write(path, matlab.write(fields), _files.MOST_BYTES)
+    else:
+        _write(path, writing.write(fields), toml.MOST_BYTES)
+
+
+def save_changes(path: str, new: Scenario, source: str, old: Scenario) -> None:
+    """Write a changed scenario. From TOML to TOML, all else stays as it was typed in `source`."""
+    typed = source not in BUILT_IN and Path(source).suffix.lower() not in (".npz", ".mat")
+    if typed and Path(path).suffix.lower() == ".toml" and os.path.getsize(source) <= MOST_AMENDED:
+        content = writing.amend(_files.read_bytes(source), describe(old), fields_for(path, new))
+        _write(path, content, toml.MOST_BYTES)
+    else:
+        save_scenario(path, new)
+
+
+def fields_for(path: str | os.PathLike[str], scenario: Scenario) -> dict[str, Any]:
+    """A scenario's fields, unless a file of this name could not give them back."""
+    suffix = Path(path).suffix.lower()
+    if suffix not in (".toml", ".npz", ".mat"):
+        raise ValueError(f"Cannot write {path}: its name must end in .toml, .npz or .mat.")
     try:
         checks.require_few(scenario.model.num_nodes, "nodes")
         checks.require_few(len(scenario.network.edges), "edges")
+        fields = describe(scenario)
+        if suffix != ".toml" and (keys := text_only(fields)):
+            raise ValueError(f"This format has no place for the scenario's {keys[0]}. Use .toml.")
     except ValueError as error:
         raise ValueError(f"Cannot write {path}: {error}") from None
-    suffix, fields = Path(path).suffix.lower(), describe(scenario)
-    if suffix == ".npz":
-        _files.write_npz(path, FORMAT, version_of(fields), arrays.to_npz(fields))
-        return
-    if suffix not in (".toml", ".mat"):
-        raise ValueError(f"Cannot write {path}: its name must end in .toml, .npz or .mat.")
-    content = toml.write(fields) if suffix == ".toml" else matlab.write(fields)
-    _files.require_size(
-        path, len(content), toml.MOST_BYTES if suffix == ".toml" else _files.MOST_BYTES
-    )
+    return fields
+
+
+def _write(path: str | os.PathLike[str], content: bytes, most: int) -> None:
+    _files.require_size(path, len(content), most)
     with _files.atomic_write(path) as file:
         file.write(content)

@@ -14,10 +14,11 @@ import scipy.sparse
 
 from jdkf import _files, _inputs
 from jdkf._inputs import terms
-from jdkf.scenarios import arrays, checks, matfile, scenario, text
+from jdkf.scenarios import arrays, checks, matfile, text
 from jdkf.scenarios.arrays import KEYS, TRUTH
+from jdkf.scenarios.fields import FORMAT, VERSION, version_of
 from jdkf.scenarios.matfile import Other, Text
-from jdkf.scenarios.scenario import REQUIRED_KEYS
+from jdkf.scenarios.models import REQUIRED_KEYS
 
 COUNTED = ("edges", "attackers", "parts")
 # By the class that was found, and whether text was wanted.
@@ -38,7 +39,7 @@ def read(content: bytes) -> dict[str, Any]:
     guesses = text.Guesses("Save the file with save(filename, '-v7').")
     stamp: dict[str, Any] = {key: values.pop(key) for key in ("format", "version") if key in values}
     stamp = {k: guesses.settle(v.rows) if isinstance(v, Text) else v for k, v in stamp.items()}
-    _files.require_format(stamp, scenario.FORMAT, scenario.VERSION)
+    _files.require_format(stamp, FORMAT, VERSION)
     if missing := [key for key in REQUIRED_KEYS if key not in values]:
         only = f" It holds only {text.listed(ignored, 20)}." * bool(ignored and not values)
         cure = " Save the fields of a struct s with save(filename, '-struct', 's')." * bool(only)
@@ -135,9 +136,11 @@ def _from_one(key: str, array: np.ndarray, name: str) -> np.ndarray:
 
 
 def write(fields: dict[str, Any]) -> bytes:
-    values = {key: _to_matlab(key, value) for key, value in arrays.flatten(fields).items()}
+    values = {
+        k: _to_matlab(k, value) for k, value in arrays.flatten(fields).items() if k != "sizes"
+    }
     content = io.BytesIO()
-    stamp = {"format": scenario.FORMAT, "version": scenario.version_of(fields)}
+    stamp = {"format": FORMAT, "version": version_of(fields)}
     scipy.io.savemat(content, stamp | values)
     return content.getvalue()
 

@@ -1,29 +1,25 @@
-"""A model with its network, and the plain fields that every file format reduces to."""
+"""A model with its network, and what else a problem has."""
 
 import dataclasses
 from collections.abc import Iterable
 from typing import Any
 
-import jax
 import numpy as np
 
 from jdkf import _inputs
 from jdkf.core.checks import require_same_nodes
 from jdkf.engine import errors
 from jdkf.filters.partitioned import PartitionedFilter
-from jdkf.model import Model
-from jdkf.model.blocks import NodeBlocks
+from jdkf.model.base import AbstractModel
 from jdkf.network import Network
 from jdkf.privacy.transcript import read_attackers
 from jdkf.scenarios import checks
 from jdkf.scenarios.layout import Layout, Place, read_columns, read_layout
+from jdkf.scenarios.models import motion_of, sensors_of
+from jdkf.sensors import AbstractSensor
 
-FORMAT, VERSION = "jdkf-scenario", 2
-MODEL_KEYS = ("A", "Q", "C", "R", "x0", "P0", "b", "d")
-REQUIRED_KEYS = MODEL_KEYS[:6]
-NETWORK_KEYS = ("edges", "adjacency", "latency", "directed", "loss")
-OTHER_KEYS = ("names", "steps", "parts", "attackers", "pattern")
-NEWER_KEYS = ("pattern",)
+# Steps that differ from their median by less than this share are even, but for a clock's jitter.
+JITTER = 0.1
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -40,6 +36,8 @@ class Scenario:
         attackers: The curious nodes, for a `PrivateFilter`.
         pattern: With `parts`, whether each coordinate may use each measurement row: booleans of
             shape `(state, meas)`.
+        coordinates: A name for each coordinate. By default the motion's, or `x0`, `x1` and so on.
+        positions: Where each node is, for pictures, or `None`. A sensor's own position comes first.
         columns: For each node, the columns of a log that it reads: headers, or positions from 0.
         log: How its logs are laid out: the keys of the table [`[log]`](logs.md#options).
 
@@ -50,37 +48,41 @@ class Scenario:
         ('0', '1')
     """
 
-    model: Model
+    model: Any
     network: Network
     names: tuple[str, ...]
-    truth: Model | None
+    truth: Any
     steps: int
     parts: tuple[tuple[int, ...], ...] | None
     attackers: tuple[int, ...] | None
     pattern: np.ndarray | None
+    coordinates: tuple[str, ...]
+    positions: tuple[tuple[float, ...] | None, ...] | None
     columns: tuple[tuple[Place, ...] | None, ...] | None
     log: Layout
 
     def __init__(
         self,
-        model: Model,
+        model: AbstractModel,
         network: Network,
         names: Iterable[Any] | None = None,
         *,
-        truth: Model | None = None,
+        truth: AbstractModel | None = None,
         steps: int | None = None,
         parts: Any = None,
         attackers: Any = None,
         pattern: Any = None,
+        coordinates: Any = None,
+        positions: Any = None,
         columns: Any = None,
         log: Any = None,
     ) -> None:
         require_same_nodes(model, network)
-        covered = [m.steps for m in (model, truth) if isinstance(m, Model) and m.steps]
+        covered = [m.steps for m in (model, truth) if isinstance(m, AbstractModel) and m.steps]
         steps = _inputs.as_steps(min(covered, default=100) if steps is None else steps)
         errors.admit([], model, truth, steps)
         if parts is not None:
-            PartitionedFilter(parts, fusion="bound").require_match(model)
+            PartitionedFilter(parts, fusion="bound").require_match(checks.linear_for_parts(model))
             parts = tuple(tuple(np.ravel(part).astype(int).tolist()) for part in parts)
         elif pattern is not None:
             raise ValueError("A pattern needs parts: give each node the coordinates that it holds.")
@@ -96,70 +98,73 @@ class Scenario:
             parts=parts,
             attackers=None if attackers is None else read_attackers(attackers, network),
             pattern=None if pattern is None else checks.read_pattern(pattern, model),
+            coordinates=_read_coordinates(coordinates, model),
+            positions=_read_positions(positions, model, names),
             columns=read_columns(columns, names, model.sizes),
             log=read_layout(log),
         )
 
+    def model_at(self, times: Any) -> Any:
+        """The model with one step for each of these times. The prior holds at the first.
 
-def build(fields: dict[str, Any]) -> Scenario:
-    """From the keys above, with the truth's own fields under `truth`."""
-    for key in REQUIRED_KEYS:
-        if key not in fields:
-            raise ValueError(f"The model has no {key}.")
-    for C in (fields["C"], fields.get("truth", {}).get("C")):
-        if isinstance(C, list) or np.ndim(C):
-            checks.require_few(len(C), "nodes")
-    model = Model(**{key: fields[key] for key in MODEL_KEYS if key in fields})
-    options = {key: fields[key] for key in NETWORK_KEYS[2:] if key in fields}
-    if ("edges" in fields) == ("adjacency" in fields):
-        raise ValueError("The network needs either edges or adjacency, and not both.")
-    checks.require_small_network(fields, model.num_nodes)
-    if "edges" in fields:
-        network = Network(model.num_nodes, fields["edges"], **options)
-    else:
-        network = Network.from_adjacency(fields["adjacency"], **options)
-    try:
-        truth = model.replace(**fields["truth"]) if fields.get("truth") else None
-    except ValueError as error:
-        raise ValueError(f"In the truth: {error}") from None
-    others = {key: fields[key] for key in OTHER_KEYS if fields.get(key) is not None}
-    if "parts" in others:
-        others["parts"] = checks.read_parts(others["parts"], model)
-    if "attackers" in others:
-        checks.indices(others["attackers"], "attackers", "node", model.num_nodes)
-    return Scenario(model, network, truth=truth, **others)
+        A motion is discretised exactly for each step's length, which is taken in float64. A model
+        with a plain `A` has no clock, so it is returned as it is, with a warning if the times are
+        uneven.
 
+        Args:
+            times: Seconds in rising order, such as a log's `times`. They may repeat.
 
-def describe(scenario: Scenario) -> dict[str, Any]:
-    """The inverse of `build`. A value per node is a list of arrays."""
-
-    def plain(model: Model) -> dict[str, Any]:
-        values = {key: getattr(model, key) for key in MODEL_KEYS}
-        return {
-            key: _blocks(value) if isinstance(value, NodeBlocks) else np.asarray(value)
-            for key, value in values.items()
-        }
-
-    def same(a: Any, b: Any) -> bool:
-        if isinstance(a, list) and isinstance(b, list):
-            return all(map(np.array_equal, a, b))
-        return type(a) is type(b) and np.array_equal(a, b)
-
-    network, fields = scenario.network, plain(scenario.model)
-    if scenario.truth is not None:
-        truth = plain(scenario.truth)
-        changed = {key: value for key, value in truth.items() if not same(value, fields[key])}
-        fields["truth"] = changed or {"b": truth["b"]}
-    fields |= {"edges": network.edges, "latency": network.latency, "directed": network.directed}
-    fields["loss"] = None if network.loss is None else np.asarray(network.loss)
-    fields |= {key: getattr(scenario, key) for key in OTHER_KEYS}
-    return {key: value for key, value in fields.items() if value is not None}
+        Examples:
+            >>> import jdkf
+            >>> jdkf.load_scenario("tracking").model_at([1e9, 1e9 + 0.25, 1e9 + 2]).u.tolist()
+            [0.0, 0.25, 1.75]
+        """
+        if _inputs.is_traced(times):
+            raise ValueError("times cannot be traced. Give the lengths to model.replace(u=...).")
+        times = _inputs.as_vector(times, "times").astype(np.float64)
+        if not times.size:
+            raise ValueError("times is empty.")
+        lengths = np.diff(times, prepend=times[0])
+        for step in np.flatnonzero(lengths < 0)[:1]:
+            raise ValueError(f"times must not fall, but times[{step}] is before the one above it.")
+        if motion_of(self.model) is not None:
+            return self.model.replace(u=lengths)
+        self.model.require_steps(len(times))
+        steps = lengths[1:]
+        if steps.size and (abs(steps - np.median(steps)) > JITTER * np.median(steps)).any():
+            _inputs.warn(
+                f"The steps last from {steps.min():.6g} to {steps.max():.6g} s, but the model has "
+                "no clock and takes them all alike. Give it a motion in place of A and Q."
+            )
+        return self.model
 
 
-def version_of(fields: dict[str, Any]) -> int:
-    """The oldest version that holds these fields, so that older releases read what they can."""
-    return VERSION if any(key in fields for key in NEWER_KEYS) else 1
+def usual_coordinates(model: AbstractModel) -> tuple[str, ...]:
+    motion = motion_of(model)
+    return motion.coordinates if motion else tuple(f"x{i}" for i in range(model.state_size))
 
 
-def _blocks(value: NodeBlocks) -> list[Any]:
-    return list(jax.tree.map(np.asarray, value))
+def _read_coordinates(names: Any, model: AbstractModel) -> tuple[str, ...]:
+    if names is None:
+        return usual_coordinates(model)
+    if not isinstance(names, list | tuple) or not all(n and isinstance(n, str) for n in names):
+        raise ValueError(f"coordinates must be a list of names, not {names!r}.")
+    read = tuple(map(_inputs.normal_form, names))
+    if not len(read) == len(set(read)) == model.state_size:
+        raise ValueError(
+            f"coordinates has {len(set(read))} different names among {len(read)}, but the state "
+            f"has {model.state_size} coordinates."
+        )
+    return read
+
+
+def _read_positions(given: Any, model: AbstractModel, names: tuple[str, ...]) -> Any:
+    if given is not None and len(given) != len(names):
+        raise ValueError(f"There are {len(given)} positions, but {len(names)} nodes.")
+    places: list[Any] = []
+    for node, sensor in enumerate(sensors_of(model)):
+        place: Any = sensor.position if isinstance(sensor, AbstractSensor) else None
+        if place is None and given is not None and given[node] is not None:
+            place = np.asarray(_inputs.as_vector(given[node], f"The position of {names[node]!r}"))
+        places.append(None if place is None else tuple(map(float, place)))
+    return tuple(places) if any(places) else None

@@ -24,8 +24,13 @@ def decode(content: bytes) -> str:
     return text.replace("\r\n", "\n").replace("\r", "\n")
 
 
-def raw(text: str) -> bytes:
+def _raw(text: str) -> bytes:
     return text.encode("utf-8", "surrogateescape")
+
+
+def as_windows(text: str) -> str:
+    """What `decode` gave, with its stray bytes read as Windows-1252."""
+    return STRAY.sub(lambda found: _raw(found[0]).decode("cp1252", "replace"), text)
 
 
 class Guesses:
@@ -46,9 +51,9 @@ class Guesses:
         if not isinstance(value, str) or not STRAY.search(value):
             return value
         try:
-            guess = STRAY.sub(lambda found: raw(found[0]).decode("cp1252"), value)
+            guess = STRAY.sub(lambda found: _raw(found[0]).decode("cp1252"), value)
         except UnicodeDecodeError:
-            shown = raw(value).decode("utf-8", "replace")
+            shown = _raw(value).decode("utf-8", "replace")
             raise ValueError(f"{shown!r} is neither UTF-8 nor Windows-1252. {self.cure}") from None
         self.guessed[guess] = None
         return guess
