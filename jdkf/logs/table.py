@@ -87,25 +87,35 @@ class FileTable(Table):
         super().__init__()
 
     def take(self, positions: Iterable[int]) -> dict[int, Column]:
-        width, chosen = self.header.width, sorted(set(positions))
-        others = np.setdiff1d(np.arange(width), chosen)
-        rows, size = self._even_rows(), CHUNK_CELLS // width + 1
-        lines, parts = [np.zeros(0, int)], [np.zeros((len(chosen), 0), TEXT)]
+        width, lines = self.header.width, [np.zeros(0, int)]
+        parts = {position: [np.zeros(0, TEXT)] for position in positions}
         with progress_of("Reading the log", None) as advance:
-            while chunk := list(itertools.islice(rows, size)):
-                cells = np.array([cells for _, cells in chunk], object).T
-                self.unread += int(np.count_nonzero(cells[others] != ""))
-                parts.append(np.strings.strip(cells[chosen].astype(TEXT)))
-                lines.append(np.array([line for line, _ in chunk]))
-                _require_few_rows(chunk[-1][0])
-                advance(len(chunk) / self.source.length)
-        numbers, word = np.concatenate(lines), "Line" if self.separator else "Row"
+            for numbers, cells in self._chunks():
+                lines.append(np.array(numbers))
+                for position in range(width):
+                    own = cells[position::width]
+                    if position in parts:
+                        parts[position].append(np.array([*map(str.strip, own)], TEXT))
+                    else:
+                        self.unread += len(own) - own.count("")
+                advance(len(numbers) / self.source.length)
+        place = np.concatenate(lines), "Line" if self.separator else "Row"
         return self._without_blanks(
-            {
-                p: Column(self.title(p), np.concatenate([part[i] for part in parts]), numbers, word)
-                for i, p in enumerate(chosen)
-            }
+            {p: Column(self.title(p), np.concatenate(parts.pop(p)), *place) for p in list(parts)}
         )
+
+    def _chunks(self) -> Iterator[tuple[list[int], list[str]]]:
+        """Some lines and all their cells. Rows that were kept would busy the garbage collector."""
+        rows = self._even_rows()
+        while True:
+            lines, cells = [], []
+            for line, row in itertools.islice(rows, CHUNK_CELLS // self.header.width + 1):
+                lines.append(line)
+                cells += row
+            if not lines:
+                return
+            _require_few_rows(lines[-1])
+            yield lines, cells
 
     def _even_rows(self) -> Iterator[sources.Row]:
         """The rows at the table's width, without comments and without the header's repeats."""
