@@ -88,7 +88,7 @@ class FileTable(Table):
 
     def take(self, positions: Iterable[int]) -> dict[int, Column]:
         width, lines = self.header.width, [np.zeros(0, int)]
-        parts = {position: [np.zeros(0, TEXT)] for position in positions}
+        parts: dict[int, list[Any]] = {position: [np.zeros(0, TEXT)] for position in positions}
         with progress_of("Reading the log", None) as advance:
             for numbers, cells in self._chunks():
                 lines.append(np.array(numbers))

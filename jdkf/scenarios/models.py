@@ -91,8 +91,8 @@ def _motion(fields: dict[str, Any]) -> Any:
         given["dimensions"] = size
         if size > state:
             raise ValueError(f"dimensions is {size:,}, but x0 has only {state} entries.")
-    elif given.get("dimensions") == kind.dimensions:
-        given.pop("dimensions", None)
+    elif kind is motion.CoordinatedTurn and given.get("dimensions") == 2:
+        del given["dimensions"]
     own = [key for key in takes if key != "self"]
     for key in (key for key in (*STEP_KEYS, *given) if key in fields and key not in own):
         raise ValueError(f"{name} takes {', '.join(own)}, and not {key}.")
