@@ -16,7 +16,7 @@ from jaxtyping import Array, Bool, Float
 from jdkf._compile import full_precision
 from jdkf.linalg.doubling import most_doublings
 from jdkf.linalg.krylov import gmres
-from jdkf.linalg.small import saturate
+from jdkf.linalg.small import ceiling, saturate
 
 Square = Float[Array, "height height"]
 Blocks = Float[Array, "count size size"]
@@ -235,7 +235,8 @@ def amplification(F: Square, stages: Sequence[Stage], noise: Square) -> tuple[Ar
     def respond(source: Square) -> tuple[Square, Array]:
         start = (jnp.zeros((), jnp.int32), F, source, jnp.ones((), F.dtype))
         _, _, cov, left = jax.lax.while_loop(unfinished, double, start)
-        return cov, left < 0.01
+        # A power that is held at the ceiling can square to zero.
+        return cov, (left < 0.01) & (jnp.abs(cov).max() < ceiling(F.dtype))
 
     usual = respond(noise)[0]
     units = _deviations(usual)
