@@ -59,6 +59,10 @@ class AbstractProgram(eqx.Module):
         """The node's estimate in a state. By default the state is one."""
         return state
 
+    def part_sizes(self) -> tuple[int, ...] | None:
+        """For nodes that report only a part of the state, padded to the largest: its sizes."""
+        return None
+
     def report_early(self, node: Node, state: Any, y: Array) -> Estimate:
         """What a node knows before this step's exchange, and reports at latency 1.
 
@@ -70,6 +74,12 @@ class AbstractProgram(eqx.Module):
                 f"covariance. {type(self).__name__} has none, so define its method report_early."
             )
         return node.update(node.predict(estimate), y)
+
+
+def held_numbers(filter_: Any, model: Model) -> int:
+    """The numbers in all nodes' estimates, by which the size of a problem is judged."""
+    parts = filter_.part_sizes() if isinstance(filter_, AbstractProgram) else None
+    return model.num_nodes * model.state_size if parts is None else sum(parts)
 
 
 def first_state(program: AbstractProgram, node: Node, x0: Array, P0: Array) -> Any:
@@ -130,8 +140,8 @@ def take_turn(
 
 
 def _reported(program: AbstractProgram, node: Node, state: Any) -> Estimate:
-    estimate = program.report(node, state)
-    if not isinstance(estimate, Estimate) or estimate.mean.shape != node._view.b.shape:
+    estimate, size = program.report(node, state), max(program.part_sizes() or node._view.b.shape)
+    if not isinstance(estimate, Estimate) or estimate.mean.shape != (size,):
         raise ValueError(
             f"{type(program).__name__}.report must return an Estimate of the whole state. Define "
             "that method if the node carries anything else."

@@ -7,6 +7,7 @@ from typing import Any
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax.extend.core import get_opaque_trace_state
 from jaxtyping import Array, Bool, Float, Int
 
@@ -33,8 +34,13 @@ class AbstractRadio(abc.ABC):
         """The neighbours' messages, which are zero where none arrived, and which did."""
 
     @abc.abstractmethod
-    def exchange_each(self, values: Float[Array, "links size"]) -> tuple[Array, Array]:
-        """`exchange`, with another message on each link. Only the node's own links' rows count."""
+    def exchange_each(
+        self, values: Float[Array, "links size"], lengths: np.ndarray | None = None
+    ) -> tuple[Array, Array]:
+        """`exchange`, with another message on each link. Only the node's own links' rows count.
+
+        With `lengths`, a link carries only so many numbers, and the rest of its row must be zero.
+        """
 
     @abc.abstractmethod
     def total(self, message: Any) -> Any:
@@ -110,7 +116,7 @@ class SimulatedRadio(AbstractRadio):
             lambda x: where_arrived(arrived, _gathered(x)[senders]), message
         ), arrived
 
-    def exchange_each(self, values: Array) -> tuple[Array, Array]:
+    def exchange_each(self, values: Array, lengths: Any = None) -> tuple[Array, Array]:
         self._count(jnp.zeros(values.shape[1]), 1)
         sent, arrived = self.graph.senders == self.index, self.at_places(self.delivered)
         values = jax.lax.psum(where_arrived(sent, values), AXIS)

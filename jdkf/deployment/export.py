@@ -38,7 +38,7 @@ def read_design(
     if (kind := str(arrays.get("kind", "weighted"))) != "weighted":
         raise ValueError(
             f"{path} holds a filter of the kind {kind!r}, and only a weighted one can be exported. "
-            "Make one with jdkf design."
+            "jdkf design makes one for a scenario without parts. jdkf.deploy runs any in Python."
         )
     filter_, stored = load(path, with_model=True) if "A" in arrays else (load(path), None)
     if model is None:

@@ -4,6 +4,7 @@ from collections.abc import Callable, Mapping
 from typing import Any
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import PRNGKeyArray
@@ -14,9 +15,10 @@ from jdkf.core.base import AbstractFilter
 from jdkf.core.program import AbstractProgram
 from jdkf.deployment import replay
 from jdkf.deployment.replay import Incoming, Outgoing
-from jdkf.estimate import Estimate
+from jdkf.estimate import Estimate, unchecked_estimate
 from jdkf.model import Model, NonlinearModel
 from jdkf.network import Network
+from jdkf.network.graph import Graph
 
 Exchange = Callable[[np.ndarray], Mapping[int, Any]]
 
@@ -68,13 +70,15 @@ class DeployedNode:
     Attributes:
         index: The node's number.
         senders: The neighbours that it hears, in ascending order.
-        receivers: Those that hear it. With short messages, the vector to send holds `message_size`
+        receivers: Those that hear it. With short messages or parts, the vector to send holds the
             numbers for each in turn. A receiver takes the whole vector, or just its own numbers.
+        lengths: For each exchange of a step, how many numbers each of `receivers` takes.
     """
 
     index: int
     senders: tuple[int, ...]
     receivers: tuple[int, ...]
+    lengths: tuple[tuple[int, ...], ...]
 
     def __init__(self, filter_: Any, model: Any, index: int, exchange: Exchange, key: Any) -> None:
         network = checks.network_of(filter_) or Network(model.num_nodes, [])
@@ -83,13 +87,11 @@ class DeployedNode:
         self._slots = dict(
             zip(graph.senders[into].tolist(), graph.slots[into].tolist(), strict=True)
         )
-        self._audiences = {
-            node: sorted(graph.receivers[graph.senders == node].tolist())
-            for node in (index, *self._slots)
-        }
+        self._audiences = {node: _links_out(graph, node) for node in (index, *self._slots)}
         self.senders, self.receivers = tuple(sorted(self._slots)), tuple(self._audiences[index])
         number, noise = jnp.asarray(index, jnp.int32), filter_.noise_size(model)
         program, manner = filter_.unwrapped()
+        self._size = (program.part_sizes() or [model.state_size] * model.num_nodes)[index]
         self._place = replay.Place(program, model, network, number, key, noise, manner)
         self._state, self._steps = replay.begin(self._place), 0
         self._gaps = np.full(model.rows.height, np.nan, model.dtype)
@@ -99,13 +101,16 @@ class DeployedNode:
             graph.degrees.max(),
         )
         self._shapes = [(places, outgoing.values.shape[-1]) for outgoing in outbox]
-        replay.play(*arguments, self._silence())
+        self._lengths = [np.asarray(x.lengths) for x in replay.play(*arguments, self._silence())[0]]
+        out = list(self._audiences[index].values())
+        self.lengths = tuple(tuple(lengths[out].tolist()) for lengths in self._lengths)
 
     def step(self, y: Any) -> Estimate:
         """Take one measurement, make the step's exchanges, and return the node's estimate.
 
-        `y` has the node's own rows, with NaN for a gap, or is `None` if all are missing. If this
-        raises an error, the node is as it was before the step.
+        `y` has the node's own rows, with NaN for a gap, or is `None` if all are missing. A node
+        that holds a part of the state returns that part. If this raises an error, the node is as it
+        was before the step.
         """
         filter_, model = self._place[:2]
         model.require_steps(self._steps + 1)
@@ -116,7 +121,9 @@ class DeployedNode:
         _, state, estimate = replay.play(*arguments, inbox)
         checks.require_finite(filter_, model, estimate)
         self._state, self._steps = state, self._steps + 1
-        return estimate
+        if len(estimate.mean) == self._size:
+            return estimate
+        return unchecked_estimate(jax.device_put(np.asarray(estimate.mean)[: self._size]), None)
 
     def _silence(self) -> list[Incoming]:
         dtype = self._gaps.dtype
@@ -134,7 +141,9 @@ class DeployedNode:
     def _swap(self, outgoing: Outgoing, number: int) -> Incoming:
         message = np.array(outgoing.values)
         per_link, incoming = message.ndim == 2, self._silence()[number]
-        message = message[: len(self.receivers)].ravel() if per_link else message
+        if per_link:
+            lengths = np.array(self.lengths[number], int)[:, None]
+            message = message[: len(lengths)][np.arange(message.shape[1]) < lengths]
         received = self._exchange(message if outgoing.send else message[:0])
         if not isinstance(received, Mapping):
             raise TypeError(
@@ -142,28 +151,35 @@ class DeployedNode:
             )
         for sender, value in received.items():
             try:
-                vector = self._decode(sender, value, incoming.values.shape[1], per_link)
+                vector = self._decode(sender, value, self._lengths[number], per_link)
             except ValueError as error:
                 _inputs.warn(f"Node {self.index} counts a message from {sender!r} as lost: {error}")
                 continue
             if vector is not None:
                 slot = self._slots[sender]
-                incoming.values[slot], incoming.arrived[slot] = vector, True
+                incoming.values[slot, : vector.size], incoming.arrived[slot] = vector, True
         return incoming
 
-    def _decode(self, sender: Any, value: Any, size: int, per_link: bool) -> np.ndarray | None:
+    def _decode(self, sender: Any, value: Any, lengths: Any, per_link: bool) -> np.ndarray | None:
         """The numbers meant for this node, or `None` for silence."""
         if sender not in self._slots:
             raise ValueError(f"it hears only {self.senders}.")
         if value is None:
             return None
         vector, audience = _inputs.as_array(value, "it"), self._audiences[sender]
+        size, all_ = int(lengths[audience[self.index]]), lengths[list(audience.values())]
         if size and not vector.size:
             return None
-        if per_link and vector.shape == (size * len(audience),):
-            vector = vector.reshape(-1, size)[audience.index(self.index)]
+        if per_link and vector.shape == (all_.sum(),):
+            vector = np.split(vector, np.cumsum(all_))[list(audience).index(self.index)]
         if vector.ndim > 1 or vector.size != size:
             raise ValueError(f"it has shape {vector.shape}, and not {(size,)}.")
         if (np.abs(vector) > np.finfo(self._gaps.dtype).max).any():
             raise ValueError(f"it overflows {self._gaps.dtype}.")
         return vector
+
+
+def _links_out(graph: Graph, node: int) -> dict[int, int]:
+    """The link to each of a node's receivers, in ascending order of these."""
+    links = np.flatnonzero(graph.senders == node)
+    return dict(sorted(zip(graph.receivers[links].tolist(), links.tolist(), strict=True)))

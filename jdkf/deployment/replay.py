@@ -10,7 +10,7 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool, Float
+from jaxtyping import Array, Bool, Float, Int
 
 from jdkf._compile import compiled
 from jdkf.core import checks
@@ -35,10 +35,14 @@ class Incoming(NamedTuple):
 
 
 class Outgoing(NamedTuple):
-    """One message for all neighbours, or a row for each place in `outgoing_links`."""
+    """One message for all neighbours, or a row for each place in `outgoing_links`.
+
+    `lengths` says how many of these numbers each link of the network carries.
+    """
 
     values: Float[Array, "*places size"]
     send: Bool[Array, ""]
+    lengths: Int[Array, "links"]
 
 
 def outgoing_links(graph: Graph) -> np.ndarray:
@@ -74,8 +78,9 @@ class ReplayRadio(AbstractRadio):
 
         return jax.tree.unflatten(layout, map(received, leaves)), arrived
 
-    def exchange_each(self, values: Array) -> tuple[Array, Array]:
-        return self._swap(values[jnp.asarray(outgoing_links(self.graph))[self.index]], True)
+    def exchange_each(self, values: Array, lengths: Any = None) -> tuple[Array, Array]:
+        mine = values[jnp.asarray(outgoing_links(self.graph))[self.index]]
+        return self._swap(mine, True, lengths)
 
     def total(self, message: Any) -> Any:
         def add(mine: Any, theirs: Array) -> Array:
@@ -91,8 +96,9 @@ class ReplayRadio(AbstractRadio):
             sent = blend(where_arrived(arrived, taken), sent, theirs)
         return jax.tree.map(lambda x: jnp.asarray(x, self.dtype), eqx.combine(sent, message))
 
-    def _swap(self, values: Array, send: Any) -> Incoming:
-        self.outbox.append(Outgoing(values, jnp.asarray(send)))
+    def _swap(self, values: Array, send: Any, lengths: Any = None) -> Incoming:
+        lengths = np.full(len(self.graph.links), values.shape[-1]) if lengths is None else lengths
+        self.outbox.append(Outgoing(values, jnp.asarray(send), jnp.asarray(lengths, jnp.int32)))
         if self.inbox is not None:
             return self.inbox[len(self.outbox) - 1]
         places = len(self.links)
