@@ -16,6 +16,7 @@ from jaxtyping import Array, Float
 
 from jdkf._compile import DENSE_LIMIT_BYTES, compiled, compiled_briefly
 from jdkf.core.base import AbstractFilter
+from jdkf.core.program import held_numbers
 from jdkf.engine import footprint, linearity
 from jdkf.engine.conditions import Conditions
 from jdkf.engine.errors import Errors, ErrorSystem, is_curved
@@ -134,9 +135,10 @@ def at(tree: Any, step: Array) -> Any:
     return jax.tree.map(lambda x: jax.lax.dynamic_index_in_dim(x, step, keepdims=False), tree)
 
 
-def require_steps_fit(model: Model, steps: int, stored: int = 0, filters: int = 1) -> None:
+def require_steps_fit(filters: list[Any], model: Model, steps: int, stored: int = 0) -> None:
     """Refuse so many steps that each node's covariances, and `stored` bytes more, would not fit."""
-    results = filters * steps * model.num_nodes * model.state_size**2 * model.dtype.itemsize
+    held = sum(held_numbers(filter_, model) for filter_ in filters)
+    results = steps * held * model.state_size * model.dtype.itemsize
     # A result is copied a few times on its way out.
     footprint.require_room(f"Evaluating {steps:,} steps", stored + 4 * results, "Use fewer steps.")
 
@@ -161,7 +163,7 @@ def plan_errors(
         return memory, (fold_step(system, step, gains) if folds else gains, cov)
 
     gains, cov = jax.lax.scan(plan, filter_.init_plan(model.at(0)), jnp.arange(steps))[1]
-    require_steps_fit(model, steps, footprint.size((gains, cov)))
+    require_steps_fit([filter_], model, steps, footprint.size((gains, cov)))
     common = (gains, cov, steps, model.state_size, system.noise_size, model.dtype)
     return Folded(*common, fold_start(system)) if folds else Sparse(*common, system)
 

@@ -60,7 +60,7 @@ def propagate(plan: Planned) -> Course:
 @compiled
 def propagate_gated(system: ErrorSystem, steps: int) -> Course:
     """The same for the mean system of random gates, beside the covariance that they add."""
-    require_steps_fit(system.model, steps)
+    require_steps_fit([system.filter], system.model, steps)
     state = system.model.state_size
     most = small.ceiling(system.model.dtype) ** 2
 

@@ -94,7 +94,8 @@ def compare(
         raise ValueError("message_size adds to the default filters, so it cannot go with filters=.")
     else:
         makers = candidates.given(filters)
-    require_steps_fit(model, scenario.steps, filters=len(makers))
+    known = [None if filters is None else make() for make in makers.values()]
+    require_steps_fit(known, model, scenario.steps)
     with progress_of("Comparing filters", progress) as advance:
         trouble = missing, observed, links
         return Contest(scenario, key, runs, *trouble, filters is None, advance).run(makers)
