@@ -51,10 +51,10 @@ def optimize(
 ) -> Design:
     """Tune a filter for the least steady error, at the latency and the loss of its own network.
 
-    It changes a `WeightedFilter`'s gains and matrices, a `ConsensusFilter`'s weights, or the
-    floating-point arrays of any other filter, but never a network's. The result is stable in
-    every direction, and no worse than the start. It works under `jit` and `vmap`; to differentiate
-    a design's error, use `steady_error` on it.
+    It changes the gains and matrices of a `WeightedFilter` or a `DecentralizedFilter`, a
+    `ConsensusFilter`'s weights, or the floating-point arrays of any other filter, but never a
+    network's. The result is stable in every direction, and no worse than the start. It works under
+    `jit` and `vmap`; to differentiate a design's error, use `steady_error` on it.
 
     Args:
         filter: The start, which must be stable. `WeightedFilter.from_blue` gives a good one.
@@ -97,7 +97,7 @@ def read_task(
         raise ValueError(f'loss must be "mean", "worst" or a function, not {loss!r}.')
     if optimizer is not None and not isinstance(optimizer, optax.GradientTransformation):
         raise TypeError("optimizer must be an optax optimiser, such as optax.adam(1e-3).")
-    cov = np.zeros((model.num_nodes, model.state_size, model.state_size), model.dtype)
+    cov = jax.ShapeDtypeStruct((model.num_nodes, model.state_size, model.state_size), model.dtype)
     eqx.filter_eval_shape(lambda f, m, cov: f.free_parameters(m, cov)[0], filter_, model, cov)
     stacked = None
     if any(each is not None for each in truths):
@@ -136,7 +136,7 @@ def solve(task: Task, key: PRNGKeyArray | None, max_steps: int, advance: Advance
         raise ValueError(
             f"optimize needs a stable start: one that has a finite loss{slow}, and no growing mode "
             "even where no noise excites it. WeightedFilter.from_blue gives one, for the network's "
-            "loss and for its own missing= too."
+            "loss and for its own missing= too. So does DecentralizedFilter.greedy."
         )
     return design
 

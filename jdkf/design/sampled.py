@@ -12,12 +12,15 @@ import jax.numpy as jnp
 import optax
 from jaxtyping import Array, Float, PRNGKeyArray
 
+from jdkf import _inputs
 from jdkf._compile import compiled
 from jdkf._progress import Advance
 from jdkf.core.base import AbstractFilter
+from jdkf.core.program import held_numbers
 from jdkf.design.task import Task, build_filter, choose, in_stages
 from jdkf.engine import chunks, exactness, limit
-from jdkf.engine.errors import Errors, ErrorSystem
+from jdkf.engine.errors import Errors, ErrorSystem, is_curved
+from jdkf.engine.noise import Source
 from jdkf.engine.stream import Stream
 from jdkf.evaluation.steady import SteadyError
 from jdkf.linalg import small
@@ -34,8 +37,11 @@ FORGOTTEN, MOST_MEMORY = 1e-4, 5000
 # Sampling misses an instability that rare runs of failures cause. Up to this many numbers in all
 # nodes' states, it is ruled out exactly.
 PROVABLE = 400
+# Past this many coordinates, the truth is simulated along its nonzero entries.
+DENSE_STATE = 32
 
-Moments = tuple[Float[Array, "nodes state"], Float[Array, "nodes state state"]]
+# The errors' means and second moments. Of the latter, the diagonal may be all that is kept.
+Moments = tuple[Float[Array, "nodes state"], Float[Array, "nodes state *state"]]
 
 
 class Trial(NamedTuple):
@@ -63,9 +69,13 @@ def design(
     """The best filter, the history of its loss, and whether that levelled off."""
     trial_key, key = jax.random.split(chunks.fast_key(key))
     model, length = task.model, -(-max_steps // STAGES)
+    large = model.state_size > DENSE_STATE and not is_curved(model, task.truths)
+    if large and not _inputs.in_trace(task):
+        truths = jax.tree.map(lambda x: x[None], model) if task.truths is None else task.truths
+        task = task._replace(sources=Source.thinned(model, truths))
     provable = (
         task.conditions.is_random(task.start)
-        and model.num_nodes * model.state_size <= PROVABLE
+        and held_numbers(task.start, model) <= PROVABLE
         and exactness.has_exact(task.start, model, None, task.conditions)
     )
 
@@ -77,7 +87,7 @@ def design(
         return trial._replace(loss=jnp.where(jnp.isfinite(built_up), trial.loss, jnp.inf))
 
     first = try_out(task.start, jnp.zeros((), jnp.int32))
-    cov = first.moments[1].mean(0)
+    cov = _as_matrices(first.moments[1].mean(0))
 
     def stage(before: Progress) -> Progress:
         after, filter_ = _descend(task, cov, key, before, length)
@@ -94,31 +104,41 @@ def design(
     return build_filter(task, cov, end.best[0]), end.history, level
 
 
-def _stream(task: Task, filter_: AbstractFilter, truth: Model | None) -> Stream:
-    model = task.model
-    runs = NUMBERS // (model.num_nodes * model.state_size) // LEAST_RUNS * LEAST_RUNS
-    system = ErrorSystem.of(filter_, model, truth, task.conditions)
+def _stream(task: Task, filter_: AbstractFilter, truth: Model | None, source: Any) -> Stream:
+    runs = NUMBERS // held_numbers(filter_, task.model) // LEAST_RUNS * LEAST_RUNS
+    system = ErrorSystem.of(filter_, task.model, truth, task.conditions, source=source)
     return Stream(system, min(max(runs, LEAST_RUNS), MOST_RUNS))
 
 
-def _moments(errors: Errors) -> Moments:
+def _moments(task: Task, errors: Errors) -> Moments:
+    """Where no node reports the whole state, its covariance could be the step's only dense work."""
+    if len(errors) < task.model.num_nodes and not callable(task.loss):
+        return errors.mean(-1), (errors**2).mean(-1)
     return errors.mean(-1), (errors[:, :, None] * errors[:, None]).mean(-1)
+
+
+def _as_matrices(second: Array) -> Float[Array, "nodes state state"]:
+    return second if second.ndim == 3 else jax.vmap(jnp.diag)(second)
 
 
 def _as_error(moments: Moments) -> SteadyError:
     bias, second = moments
-    cov = second - bias[:, :, None] * bias[:, None]
-    return SteadyError(jnp.trace(second, axis1=1, axis2=2), cov, bias, jnp.ones((), bool))
+    mse = (second if second.ndim == 2 else jnp.diagonal(second, axis1=1, axis2=2)).sum(1)
+    # A named loss does not read the covariance, so that is never worked out.
+    cov = _as_matrices(second) - bias[:, :, None] * bias[:, None]
+    return SteadyError(mse, cov, bias, jnp.ones((), bool))
 
 
-def _stretch(stream: Stream, carry: Any, key: PRNGKeyArray, steps: Array, **loop: Any) -> Any:
+def _stretch(
+    task: Task, stream: Stream, carry: Any, key: PRNGKeyArray, steps: Array, **loop: Any
+) -> Any:
     """The last carry, and the errors' moments over these steps."""
 
     def advance(state: tuple[Array, Any, Moments]) -> tuple[Array, Any, Moments]:
         carry, errors = stream.advance(state[1], jax.random.fold_in(key, state[0]))
-        return state[0] + 1, carry, jax.tree.map(jnp.add, state[2], _moments(errors))
+        return state[0] + 1, carry, jax.tree.map(jnp.add, state[2], _moments(task, errors))
 
-    shapes = jax.eval_shape(lambda: _moments(stream.advance(carry, key)[1]))
+    shapes = jax.eval_shape(lambda: _moments(task, stream.advance(carry, key)[1]))
     start = (jnp.zeros((), jnp.int32), carry, jax.tree.map(jnp.zeros_like, shapes))
     _, carry, sums = eqxi.while_loop(lambda state: state[0] < steps, advance, start, **loop)
     return carry, jax.tree.map(lambda total: total / steps.astype(total.dtype), sums)
@@ -129,8 +149,8 @@ def _try_out(task: Task, key: PRNGKeyArray, memory: Array) -> Trial:
     """Run until the start is forgotten, and then average over twice `memory`, or its own."""
     keys = jax.random.split(key, 4)
 
-    def one(truth: Model | None) -> Trial:
-        stream = _stream(task, task.start, truth)
+    def one(truth: Model | None, source: Any) -> Trial:
+        stream = _stream(task, task.start, truth, source)
 
         def forget(state: tuple[Array, Any, Any, Array]) -> tuple[Array, Any, Any, Array]:
             step, (plans, (means, x)), probe, _ = state
@@ -154,11 +174,13 @@ def _try_out(task: Task, key: PRNGKeyArray, memory: Array) -> Trial:
         steps, carry, _, left = jax.lax.while_loop(remembers, forget, start)
         length = jnp.maximum(2 * jnp.where(memory > 0, memory, steps), 100)
         stable = left <= FORGOTTEN**2
-        carry, moments = _stretch(stream, carry, keys[3], jnp.where(stable, length, 1), kind="lax")
+        carry, moments = _stretch(
+            task, stream, carry, keys[3], jnp.where(stable, length, 1), kind="lax"
+        )
         loss = task.scores(_as_error(moments))[1]
         return Trial(jnp.where(stable & jnp.isfinite(loss), loss, jnp.inf), steps, moments, carry)
 
-    trials = task.for_truths(one)
+    trials = task.for_truths(one, task.sources)
     return trials._replace(loss=trials.loss.mean(), memory=trials.memory.max())
 
 
@@ -183,20 +205,25 @@ def _descend(
     build, max_steps = task.start.free_parameters(task.model, cov)[1], len(progress.history) - 1
     optimizer, first = _optimizer(task, max_steps), jnp.abs(progress.history[0])
     steps = SHARE * progress.trial.memory.astype(jnp.float32)
-    steps = jnp.clip(steps.astype(jnp.int32), SHORTEST, LONGEST)
+    # A start that is still the best is so good that the gradients' noise hides what is left.
+    unbeaten = (progress.step > 2 * length) & (progress.history[-1] == progress.history[0])
+    steps = jnp.maximum(steps.astype(jnp.int32), SHORTEST)
+    steps = jnp.minimum(jnp.where(unbeaten, 4 * steps, steps), LONGEST)
 
     def objective(point: Any, trial: Trial, key: PRNGKeyArray) -> tuple[Array, Trial]:
         filter_ = build(point)
 
-        def one(truth: Model | None, carry: Any, usual: Moments) -> tuple[Array, Any, Moments]:
+        def one(truth: Model | None, source: Any, carry: Any, usual: Moments) -> Any:
             loop = {"kind": "checkpointed", "max_steps": LONGEST, "checkpoints": 2 * SHORTEST}
-            carry, now = _stretch(_stream(task, filter_, truth), carry, key, steps, **loop)
+            carry, now = _stretch(
+                task, _stream(task, filter_, truth, source), carry, key, steps, **loop
+            )
             # The loss is linearised at a running mean, since a worst node by chance is not one.
             steady = jax.tree.map(lambda u, n: u + n - jax.lax.stop_gradient(n), usual, now)
             usual = jax.tree.map(lambda u, n: 0.9 * u + 0.1 * n, usual, now)
             return task.scores(_as_error(steady))[0], carry, usual
 
-        values, carries, moments = task.for_truths(one, trial.carries, trial.moments)
+        values, carries, moments = task.for_truths(one, task.sources, trial.carries, trial.moments)
         value = values.mean() / jnp.where(first > 0, first, 1)
         return value, trial._replace(carries=carries, moments=moments)
 

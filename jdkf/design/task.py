@@ -13,6 +13,7 @@ from jdkf import _inputs, _threads
 from jdkf._compile import compiled
 from jdkf.core.base import AbstractFilter
 from jdkf.engine.conditions import Conditions
+from jdkf.engine.noise import Source
 from jdkf.evaluation.steady import SteadyError
 from jdkf.linalg.descent import smooth_max
 from jdkf.model import Model
@@ -22,7 +23,7 @@ State = TypeVar("State")
 
 
 class Task(NamedTuple):
-    """`truths` is `None`, or models stacked along a first axis."""
+    """`truths` is `None`, or models stacked along a first axis. So are their `sources`."""
 
     start: AbstractFilter
     model: Model
@@ -30,6 +31,7 @@ class Task(NamedTuple):
     conditions: Conditions
     loss: str | Loss
     optimizer: optax.GradientTransformation | None
+    sources: Source | None = None
 
     def scores(self, error: SteadyError) -> tuple[Array, Array]:
         """What to descend on, and the loss itself."""

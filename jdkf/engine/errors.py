@@ -64,6 +64,7 @@ class ErrorSystem(eqx.Module):
         truth: Model | None,
         conditions: Conditions | None = None,
         unbiased: bool | None = None,
+        source: noise.Source | None = None,
     ) -> "ErrorSystem":
         """`unbiased` is what `known_unbiased` found, if it was asked."""
         conditions = conditions or Conditions()
@@ -74,7 +75,8 @@ class ErrorSystem(eqx.Module):
         tracks_state = truth is not None or unbiased is not True
         frame = linearity.is_unbiased(filter_, model, conditions) if unbiased is None else unbiased
         truth = model if truth is None else truth
-        source, frame = None if curved else noise.Source(truth), jnp.asarray(frame, model.dtype)
+        source = None if curved else source or noise.Source.of(truth)
+        frame = jnp.asarray(frame, model.dtype)
         return cls(filter_, model, truth, conditions, source, frame, tracks_state, nonlinear)
 
     @property
@@ -96,7 +98,10 @@ class ErrorSystem(eqx.Module):
 
     def start(self, normals: Float[Array, "state columns"]) -> Any:
         """The carry before the first step."""
-        deviation = psd.root(self.truth.P0) @ normals
+        root = (
+            psd.root(self.truth.P0) if self.source is None else self.source.prior_root(self.truth)
+        )
+        deviation = root @ normals
         first, true_mean = self.model.at(0), self.truth.x0[:, None]
         if not self.tracks_state:
             return self.filter.init_means(first, -deviation), None
@@ -131,9 +136,10 @@ class ErrorSystem(eqx.Module):
             b = -q
         if self.tracks_state:
             frame, q = self.frame, -b
-            b = (now.b - frame * true.b)[:, None] + frame * ((now.A - true.A) @ x - q)
-            x = true.A @ x + true.b[:, None] + q
-            y += (true.C.stacked - frame * now.C.stacked) @ x + (true.d - now.d)[:, None]
+            (A, C), (true_A, true_C) = map(self.source.couplings, (now, true))
+            b = (now.b - frame * true.b)[:, None] + frame * ((A - true_A) @ x - q)
+            x = true_A @ x + true.b[:, None] + q
+            y += (true_C - frame * C) @ x + (true.d - now.d)[:, None]
         return Sensed(x, b, y)
 
     def follow(

@@ -54,7 +54,7 @@ def simulate(
 
 @compiled
 def _simulate(model: Any, steps: int, key: PRNGKeyArray, law: Any) -> tuple[Array, Array]:
-    source = gaussian.Source(model) if model.is_linear and law is None else None
+    source = gaussian.Source.of(model) if model.is_linear and law is None else None
 
     def advance(x: Array, inputs: tuple[Array, Array]) -> tuple[Array, tuple[Array, Array]]:
         step, normals = inputs
