@@ -19,6 +19,7 @@ from jdkf.evaluation.steady import SteadyError, steady_error
 from jdkf.filters.blue import BlueFilter
 from jdkf.filters.central import CentralFilter
 from jdkf.filters.consensus import ConsensusFilter
+from jdkf.filters.decentralized import DecentralizedFilter
 from jdkf.filters.diffusion import DiffusionFilter
 from jdkf.filters.gated import Gated
 from jdkf.filters.information_weighted import InformationWeightedFilter
@@ -48,6 +49,7 @@ __all__ = [
     "CentralFilter",
     "Comparison",
     "ConsensusFilter",
+    "DecentralizedFilter",
     "DeployedNode",
     "Design",
     "DiffusionFilter",

@@ -137,7 +137,7 @@ def test_schedules_set_the_steps_and_every_filter_is_on_the_plot_of_bandwidth():
         ("compare --runs -1", "runs must be"),
         ("compare --steps 0", "steps must be"),
         ("compare --steps 1000000000", "the limit is 10,000,000"),
-        ("compare rod --steps 10000000 --runs 0", "GB of memory"),
+        ("compare rod --segments 20 --steps 10000000 --runs 0", "GB of memory"),
         ("compare --runs 1000000000", "steps in all"),
         ("compare --runs 1000000000000", "the limit is 1,000,000,000"),
         ("design -o out.npz --max-steps 1000000000", "the limit is 1,000,000"),

@@ -14,6 +14,7 @@ from jdkf import _inputs
 from jdkf.core import checks
 from jdkf.core.base import AbstractFilter
 from jdkf.filters.consensus import ConsensusFilter
+from jdkf.filters.decentralized import DecentralizedFilter, tables
 from jdkf.filters.diffusion import DiffusionFilter
 from jdkf.filters.information_weighted import InformationWeightedFilter
 from jdkf.filters.kalman_consensus import KalmanConsensusFilter
@@ -28,6 +29,7 @@ Named = dict[str, Any]
 KINDS: dict[str, tuple[type, tuple[str, ...]]] = {
     "weighted": (WeightedFilter, ()),
     "consensus": (ConsensusFilter, ("rounds",)),
+    "decentralized": (DecentralizedFilter, ()),
     "diffusion": (DiffusionFilter, ()),
     "information_weighted": (InformationWeightedFilter, ("rounds", "scale")),
     "kalman_consensus": (KalmanConsensusFilter, ("epsilon",)),
@@ -56,6 +58,8 @@ def describe(filter_: Any) -> Named:
             "sizes": filter_.stacked_gains.sizes,
         }
         numbers |= {} if send is None else {"send": send, "receive": receive}
+    if isinstance(filter_, DecentralizedFilter):
+        numbers |= tables.describe(filter_)
     for name in numbers.keys() - {"rounds"}:
         _inputs.as_array(numbers[name], f"The filter's {name}")
     return arrays | numbers | {"kind": kind}
@@ -71,6 +75,8 @@ def build(arrays: Named, like: AbstractFilter | None) -> AbstractFilter:
     if like is not None and type(like) is not cls:
         raise ValueError(f"It holds a {cls.__name__}, but like is a {type(like).__name__}.")
     options = {name: arrays[name].item() if name == "rounds" else arrays[name] for name in names}
+    if cls is DecentralizedFilter:
+        return tables.build(arrays, network)
     if cls is KalmanConsensusFilter:
         return cls(network, **options)
     taken, own, nodes = arrays["link_weights"], arrays["own_weights"], range(network.num_nodes)

@@ -27,8 +27,9 @@ def save(
 ) -> None:
     """Write a filter. The file appears whole or not at all.
 
-    The weighted, consensus, diffusion, Kalman-consensus and information-weighted filters are stored
-    whole. Of any other, such as your own, the arrays are, and `load` puts them into an example.
+    The weighted, decentralised, consensus, diffusion, Kalman-consensus and information-weighted
+    filters are stored whole. Of any other, such as your own, the arrays are, and `load` puts them
+    into an example.
 
     Args:
         path: The file to write, under exactly this name.

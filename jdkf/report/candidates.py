@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 
+from jdkf import _inputs
 from jdkf._progress import ignore
 from jdkf.core.base import AbstractFilter
 from jdkf.design import automatic
@@ -14,6 +15,7 @@ from jdkf.engine import errors
 from jdkf.filters.blue import BlueFilter
 from jdkf.filters.central import CentralFilter
 from jdkf.filters.consensus import ConsensusFilter
+from jdkf.filters.decentralized import DecentralizedFilter
 from jdkf.filters.diffusion import DiffusionFilter
 from jdkf.filters.information_weighted import InformationWeightedFilter
 from jdkf.filters.intersection import IntersectionFilter
@@ -104,6 +106,12 @@ def special(scenario: Scenario) -> dict[str, AbstractFilter] | None:
     if scenario.parts is not None:
         chosen["optimal"] = PartitionedFilter(scenario.parts)
         chosen["conservative"] = PartitionedFilter(scenario.parts, fusion="bound")
+        try:
+            chosen["decentralized"] = DecentralizedFilter.greedy(
+                scenario.model, scenario.network, scenario.parts, scenario.pattern
+            )
+        except ValueError as error:
+            _inputs.warn(f"Skipped decentralized: {error}")
     if scenario.attackers is not None:
         chosen |= private_variants(scenario.network, 1.0)
     return {"central": CentralFilter(), **chosen} if chosen else None
