@@ -112,7 +112,7 @@ class Comparison:
             "filter": lambda row: printable(row["name"]) + " *" * bool(row["worse_than_local_at"]),
             "mean": lambda row: figure(row["mean_mse"]),
             "worst": lambda row: figure(row["worst_mse"]),
-            "at": lambda row: printable(row["worst_node"] or "sink"),
+            "at": lambda row: printable(row["worst_node"] or self._whole(row["name"])),
             "Monte Carlo": sampled,
             "/bound": lambda row: figure(row["bound_ratio"], 3),
             "latency": lambda row: _count(row["latency"]),
@@ -128,6 +128,10 @@ class Comparison:
         if all(row["rounds"] in (None, 1) for row in self._rows):
             del columns["rounds"]
         return [list(columns), *([cell(row) for cell in columns.values()] for row in self._rows)]
+
+    def _whole(self, name: str) -> str:
+        """Where the one estimate of a filter is: in pieces at its nodes, or at a sink."""
+        return "owners" if hasattr(self.filters[name], "network") else "sink"
 
     def _notes(self) -> list[str]:
         notes = [

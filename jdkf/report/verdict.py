@@ -3,6 +3,7 @@
 import math
 from typing import Any, NamedTuple
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -12,6 +13,7 @@ from jdkf._compile import compiled
 from jdkf._progress import Advance
 from jdkf.core import checks
 from jdkf.core.base import AbstractFilter
+from jdkf.core.program import AbstractProgram, held_numbers
 from jdkf.design import automatic
 from jdkf.design.optimize import Design
 from jdkf.engine import exactness, settle
@@ -21,7 +23,6 @@ from jdkf.evaluation.steady import steady_error
 from jdkf.filters.central import CentralFilter
 from jdkf.filters.consensus import ConsensusFilter
 from jdkf.filters.sharing import MeasurementSharingFilter
-from jdkf.filters.weighted import WeightedFilter
 from jdkf.linalg.iterate import iterate
 from jdkf.model import Model
 from jdkf.report.comparison import figure
@@ -46,16 +47,25 @@ class Judge(NamedTuple):
     def summary(self, design: Design, route: str, advance: Advance) -> dict[str, Any]:
         """What `jdkf design` prints, as plain data."""
         network, designed = self.scenario.network, design.filter
-        assert isinstance(designed, WeightedFilter)
+        model = self.scenario.model
+        in_parts = isinstance(designed, AbstractProgram) and designed.part_sizes() is not None
 
         def trial(loss: float | None, missing: float | None) -> dict[str, Any]:
+            if loss is not None and not designed.supports_loss:
+                return {"mse": None, "skipped": "needs links that do not fail"}
             lossy = network if loss is None else network.replace(loss=loss)
-            return self._error(designed.replace(network=lossy), missing or self.missing)
+            changed = eqx.tree_at(checks.network_of, designed, lossy)
+            return self._error(changed, missing or self.missing)
+
+        def consensus() -> dict[str, Any]:
+            if in_parts:
+                return {"mse": None, "skipped": "needs the whole state at every node"}
+            return self._error(ConsensusFilter(network), self.missing)
 
         tasks: dict[str, Any] = {
-            "consensus": lambda: self._error(ConsensusFilter(network), self.missing),
+            "consensus": consensus,
             "trials": lambda: {name: trial(*trouble) for name, trouble in TRIALS.items()},
-            "bound": self._bound,
+            "bound": lambda: self._bound(in_parts),
             "design": lambda: trial(None, None),
         }
 
@@ -67,7 +77,8 @@ class Judge(NamedTuple):
             finally:
                 advance(1 / len(tasks))
 
-        state = self.scenario.model.state_size
+        state, sent = model.state_size, max(designed.messages(model).values(), default=0)
+        start = "BLUE" if automatic.is_dense(model) else "consensus"
         return {
             "loss": self.loss,
             "start": float(design.history[0]),
@@ -75,11 +86,11 @@ class Judge(NamedTuple):
             "converged": bool(design.converged),
             "route": route,
             "max_steps": len(design.history) - 1,
-            "started_from": "BLUE" if automatic.is_dense(self.scenario.model) else "consensus",
+            "started_from": "greedy on the parts" if in_parts else start,
             "latency": network.latency,
             "link_loss": 0.0 if network.loss is None else float(np.mean(network.loss)),
             "missing": self.missing or 0.0,
-            "sent": {"design": designed.message_size, "consensus": state * (state + 1)},
+            "sent": {"design": sent, "consensus": state * (state + 1)},
             **dict(zip(tasks, _threads.concurrently(do, tasks, _threads.workers()), strict=True)),
         }
 
@@ -89,7 +100,7 @@ class Judge(NamedTuple):
     def _error(self, filter_: AbstractFilter, missing: float | None) -> dict[str, Any]:
         model, truth = self.scenario.model, self.scenario.truth
         height, conditions = (
-            model.num_nodes * model.state_size,
+            held_numbers(filter_, model),
             Conditions(read_missing(missing, model)),
         )
         if height <= automatic.DENSE_START and exactness.has_exact(
@@ -107,11 +118,11 @@ class Judge(NamedTuple):
                 return {"mse": mse, "exact": False}
             steps *= 4
 
-    def _bound(self) -> dict[str, Any]:
+    def _bound(self, in_parts: bool) -> dict[str, Any]:
         """The limit of the Cramer-Rao bound. Loss and gaps would only raise it."""
         model = self.scenario.truth or self.scenario.model
         best: AbstractFilter = MeasurementSharingFilter(self.scenario.network.replace(loss=None))
-        if central := model.num_nodes > MOST_SHARING:
+        if central := in_parts or model.num_nodes > MOST_SHARING:
             best = CentralFilter()
         checks.admit(best, model)
         return {"mse": self._reduce(_limit_of_reports(best, model)), "central": central}
