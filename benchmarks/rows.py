@@ -98,6 +98,28 @@ ROWS = [
         slower=12,
         gigabytes=2,
     ),
+    *against(
+        "extended filter, 2,000 records",
+        "tracking.ours:extended",
+        ("dynamax, `vmap`", "tracking.dynamax:extended", 3),
+    ),
+    *against(
+        "unscented filter, 2,000 records",
+        "tracking.ours:unscented",
+        ("dynamax, `vmap`", "tracking.dynamax:unscented", 3),
+    ),
+    *against(
+        "extended consensus, 2,000 records",
+        "tracking.ours:consensus",
+        ("textbook `vmap`", "tracking.consensus_by_vmap", 4),
+    ),
+    Row(
+        "first call, 1,000 range sensors",
+        "tracking.first_call:1000",
+        "itself, 10 sensors",
+        "tracking.first_call:10",
+        slower=1.5,
+    ),
     Row("rod of 1,000, fused once", "records.rod_fused:1000", gigabytes=2),
     Row(
         "its local filters",

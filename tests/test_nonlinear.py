@@ -37,7 +37,7 @@ def slip(xp, x, u):
 
 def polar(xp, position, x):
     east, north = x[0] - position[0], x[1] - position[1]
-    return xp.stack([xp.hypot(east, north), xp.arctan2(north, east)])
+    return xp.stack([xp.sqrt(east**2 + north**2), xp.arctan2(north, east)])
 
 
 def product(x):

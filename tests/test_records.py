@@ -81,7 +81,7 @@ def slip(variances, x, u):
 
 def laser(landmark, ahead, x):
     east, north = landmark - x[:2] - ahead * jnp.stack([jnp.cos(x[2]), jnp.sin(x[2])])
-    return jnp.stack([jnp.hypot(east, north), jnp.arctan2(north, east) - x[2]])
+    return jnp.stack([jnp.sqrt(east**2 + north**2), jnp.arctan2(north, east) - x[2]])
 
 
 @pytest.mark.slow
