@@ -210,3 +210,42 @@ def test_a_batch_broadcasts():
 def test_errors_name_the_cause(options, message):
     with pytest.raises(ValueError, match=message):
         fusion.covariance_intersection(pair(0)[:2], **options)
+
+
+def test_split_intersection_is_its_formula_at_the_best_weight_and_never_overconfident():
+    for seed in range(12):
+        rng = np.random.default_rng(seed)
+        joint, own, means = covariance(rng, 6), covariance(rng, 3, 2), rng.normal(size=(2, 3))
+        shared = [joint[:3, :3], joint[3:, 3:]]
+
+        def formula(w, shared=shared, own=own):
+            each = np.linalg.inv([shared[0] / w + own[0], shared[1] / (1 - w) + own[1]])
+            return np.linalg.inv(each.sum(0)), np.linalg.solve(each.sum(0), each)
+
+        best = scipy.optimize.minimize_scalar(
+            lambda w: formula(w)[0].trace(), bounds=(0, 1), options={"xatol": 1e-9}
+        )
+        cov, gains = formula(best.x)
+        estimates = list(map(Estimate, means, shared + own))
+        fused = fusion.split_covariance_intersection(estimates, list(own))
+        apart = (gains @ own @ gains.swapaxes(1, 2)).sum(0)
+        np.testing.assert_allclose(fused.cov, cov, atol=1e-5)
+        np.testing.assert_allclose(fused.mean, np.einsum("nij,nj->i", gains, means), atol=1e-5)
+        np.testing.assert_allclose(fused.independent, apart, atol=1e-5)
+        true = np.hstack(gains) @ joint @ np.hstack(gains).T + apart
+        assert np.linalg.eigvalsh(fused.cov - true).min() > -1e-5
+
+
+def test_split_intersection_lies_between_the_two_plain_rules():
+    split, rng = fusion.split_covariance_intersection, np.random.default_rng(0)
+    estimates = [Estimate(rng.normal(size=(4, n)), covariance(rng, n, 4)) for n in (2, 3)]
+    parts, covs = [[0, 2], [0, 1, 2]], [estimate.cov for estimate in estimates]
+    plain = fusion.covariance_intersection, fusion.independent
+    for shares, rule in zip(([None, None], covs), plain, strict=True):
+        found, expected = split(estimates, shares, parts), rule(estimates, parts)
+        np.testing.assert_allclose(found.mean, expected.mean, atol=1e-5)
+        np.testing.assert_allclose(found.cov, expected.cov, atol=1e-5)
+    with pytest.raises(
+        ValueError, match=r"estimates\[1\].cov less independent\[1\].* is not positive"
+    ):
+        split(estimates, [None, 2 * covs[1]], parts)

@@ -38,22 +38,15 @@ def _updated(cov: Array, *sensors: Array) -> tuple[Array, Array]:
 @small.batched_last
 def _informed(*sensors: Array) -> tuple[Array, Array]:
     """`C' R^-1` and `C' R^-1 C`."""
-    _, rows, variances, _ = independent = kalman.decorrelate(*sensors)
-    endless = ((variances == 0)[:, None] & (rows != 0)).any((0, 1))
-    weights = jnp.where(endless, jnp.nan, small.reciprocal(variances, variances != 0))
-    weighed = small.transpose(rows * weights[:, None])
-    matrix = small.matmul(weighed, rows)
+    independent = kalman.decorrelate(*sensors)
+    weighed = small.transpose(kalman.weighed_rows(independent))
+    matrix = small.matmul(weighed, independent.rows)
     return kalman.measurement_gain(weighed, independent), (matrix + small.transpose(matrix)) / 2
 
 
 @small.batched_last
 def _absorbed(cov: Array, matrix: Array) -> Array:
-    root = psd.root(cov)
-    seen = sandwich(small.transpose(root), matrix)
-    lower, pivots = psd.ldl(seen + small.identity_like(seen))
-    # Every pivot is at least one, unless rounding has swallowed it.
-    inverse = psd.inverse_root(lower, jnp.where(pivots == 0, jnp.nan, pivots))
-    return small.gram(small.matmul(root, inverse))
+    return small.gram(kalman.inform(psd.root(cov), matrix))
 
 
 class Node:

@@ -18,7 +18,7 @@ from jdkf.core.radio import AXIS, SimulatedRadio
 from jdkf.core.share import View
 from jdkf.estimate import Estimate, unchecked_estimate
 from jdkf.linalg import structure
-from jdkf.model import Model
+from jdkf.model import AbstractModel, Model
 
 STATIC_CURE = (
     "To choose by the data or by node.index, use jnp.where or send=. A field that sets a count or "
@@ -76,7 +76,7 @@ class AbstractProgram(eqx.Module):
         return node.update(node.predict(estimate), y)
 
 
-def held_numbers(filter_: Any, model: Model) -> int:
+def held_numbers(filter_: Any, model: AbstractModel) -> int:
     """The numbers in all nodes' estimates, by which the size of a problem is judged."""
     parts = filter_.part_sizes() if isinstance(filter_, AbstractProgram) else None
     return model.num_nodes * model.state_size if parts is None else sum(parts)

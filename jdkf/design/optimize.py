@@ -11,12 +11,14 @@ from jaxtyping import Array, Bool, Float, PRNGKeyArray
 from jdkf import _inputs
 from jdkf._progress import Advance, progress_of
 from jdkf.core.base import AbstractFilter
-from jdkf.design import exact, sampled
+from jdkf.core.tracker import AbstractTracker
+from jdkf.design import episodes, exact, sampled
 from jdkf.design.task import Loss, Task
-from jdkf.engine import exactness
+from jdkf.engine import errors, exactness
+from jdkf.engine.conditions import Conditions, read_missing
 from jdkf.evaluation import steady
 from jdkf.linalg import small
-from jdkf.model import Model
+from jdkf.model import Model, NonlinearModel
 
 MOST_STEPS = 1_000_000
 
@@ -39,7 +41,7 @@ class Design(eqx.Module):
 
 def optimize(
     filter: AbstractFilter,
-    model: Model,
+    model: Model | NonlinearModel,
     *,
     loss: str | Loss = "mean",
     optimizer: optax.GradientTransformation | None = None,
@@ -47,6 +49,7 @@ def optimize(
     truth: Any = None,
     missing: Any = None,
     key: PRNGKeyArray | None = None,
+    steps: int | None = None,
     progress: bool | None = None,
 ) -> Design:
     """Tune a filter for the least steady error, at the latency and the loss of its own network.
@@ -58,7 +61,7 @@ def optimize(
 
     Args:
         filter: The start, which must be stable. `WeightedFilter.from_blue` gives a good one.
-        model: The model, which must be constant in time.
+        model: The model. For the steady error it must be linear, and constant in time.
         loss: `"mean"` or `"worst"` over the nodes' MSE, or a function of a `SteadyError`.
         optimizer: Any optax optimiser; by default L-BFGS, or Adam with `key`. It sees the loss
             relative to the start's, and parameters of about unit scale.
@@ -68,6 +71,9 @@ def optimize(
         missing: The probability that an entry of a measurement is missing, as for `monte_carlo`.
         key: Use sampled gradients instead of the exact error. That is the route for a large
             network, and for gains that depend on gaps or losses.
+        steps: With `key`, minimise the mean error over runs of this length from the prior, and
+            not the steady one. A nonlinear model or truth and a `Gated` filter always take this
+            route, by default with 100 steps or all that the model covers.
         progress: Whether to show progress. By default, only on a terminal.
 
     Examples:
@@ -77,7 +83,7 @@ def optimize(
         >>> print(f"{jdkf.optimize(start, model).filter.gains[0][0, 0]:.2f}")
         0.50
     """
-    task = read_task(filter, model, loss, optimizer, truth, missing)
+    task = read_task(filter, model, loss, optimizer, truth, missing, steps)
     key = None if key is None else _inputs.as_key(key, "sampling")
     shown = False if _inputs.in_trace(task, key) else progress
     with progress_of("Optimising", shown) as advance:
@@ -85,14 +91,30 @@ def optimize(
 
 
 def read_task(
-    filter_: AbstractFilter, model: Model, loss: Any, optimizer: Any, truth: Any, missing: Any
+    filter_: AbstractFilter,
+    model: Any,
+    loss: Any,
+    optimizer: Any,
+    truth: Any,
+    missing: Any,
+    steps: Any = None,
 ) -> Task:
     """The checked arguments of `optimize`."""
     truths = list(truth) if isinstance(truth, list | tuple) else [truth]
     if not truths:
         raise ValueError("truth is an empty list. Give at least one model, or leave it out.")
     for each in truths:
-        model, _, conditions = steady.admit([filter_], model, each, missing, "optimize")
+        model = errors.admit([filter_], model, each, 1)[0]
+    curved = any(errors.is_curved(model, each) for each in truths)
+    if steps is not None or curved or isinstance(filter_, AbstractTracker):
+        covered = [each.steps for each in (model, *truths) if each is not None and each.steps]
+        steps = _inputs.as_steps(min(covered, default=100) if steps is None else steps)
+    for each in truths:
+        if steps is None:
+            steady.admit([filter_], model, each, missing, "optimize")
+        else:
+            errors.admit([], model, each, steps)
+    conditions = Conditions(read_missing(missing, model))
     if not callable(loss) and not (isinstance(loss, str) and loss in ("mean", "worst")):
         raise ValueError(f'loss must be "mean", "worst" or a function, not {loss!r}.')
     if optimizer is not None and not isinstance(optimizer, optax.GradientTransformation):
@@ -104,8 +126,13 @@ def read_task(
         truths = [(each or model).astype(model.dtype) for each in truths]
         if len({type(each.R) for each in truths}) > 1:
             truths = [eqx.tree_at(lambda m: m.R, each, each.dense_R) for each in truths]
+        truths = [each.at(0) if each.steps is None else each for each in truths]
+        if len({jax.tree.structure(each) for each in truths}) > 1:
+            raise ValueError(
+                "The truths must differ only in their numbers, not in their functions."
+            )
         stacked = small.stack(truths)
-    return Task(filter_, model, stacked, conditions, loss, optimizer)
+    return Task(filter_, model, stacked, conditions, loss, optimizer, steps)
 
 
 def read_max_steps(max_steps: Any) -> int:
@@ -118,19 +145,30 @@ def read_max_steps(max_steps: Any) -> int:
 def solve(task: Task, key: PRNGKeyArray | None, max_steps: int, advance: Advance) -> Design:
     """`optimize`, by the exact route or, with a key, by the sampled one."""
     max_steps = read_max_steps(max_steps)
+    if key is None and task.steps is not None:
+        raise ValueError(
+            "optimize needs key= to design by sampling: there is no exact steady error with "
+            "steps=, behind a gate, or on a NonlinearModel. model.linearize(state) has one."
+        )
     if key is None:
         truth = None if task.truths is None else task.model
         cure = "Pass key= to design by sampling"
         exactness.require_exact(task.start, task.model, truth, task.conditions, "optimize", cure)
         design = Design(*exact.design(task, max_steps, advance))
     else:
-        design = Design(*sampled.design(task, key, max_steps, advance))
+        route = sampled if task.steps is None else episodes
+        design = Design(*route.design(task, key, max_steps, advance))
         if not _inputs.is_traced(design) and design.history[-1] == design.history[0] < np.inf:
             _inputs.warn(
                 "optimize found nothing better than its start. Note that a number which only "
                 "enters a comparison, such as a trigger's threshold, has no gradient."
             )
     if not _inputs.is_traced(design) and not np.isfinite(design.history[-1]):
+        if task.steps is not None:
+            raise ValueError(
+                "optimize needs a start whose error is finite in every run. monte_carlo shows the "
+                "share of runs that it loses."
+            )
         _require_bounded_truths(task)
         slow = f", and forgets within {sampled.MOST_MEMORY:,} steps" * (key is not None)
         raise ValueError(

@@ -87,21 +87,25 @@ def design(
         return trial._replace(loss=jnp.where(jnp.isfinite(built_up), trial.loss, jnp.inf))
 
     first = try_out(task.start, jnp.zeros((), jnp.int32))
-    cov = _as_matrices(first.moments[1].mean(0))
+    cov = as_matrices(first.moments[1].mean(0))
 
     def stage(before: Progress) -> Progress:
         after, filter_ = _descend(task, cov, key, before, length)
-        after = _review(before, after, try_out(filter_, first.memory))
+        after = review(before, after, try_out(filter_, first.memory))
         advance(length / max_steps)
         return after
 
-    def finished(progress: Progress) -> Array:
-        return (progress.step >= max_steps) | ~jnp.isfinite(progress.history[0])
+    end = in_stages(stage, is_over, begin(task, cov, first, max_steps))
+    return build_filter(task, cov, end.best[0]), end.history, is_level(end.history)
 
-    end = in_stages(stage, finished, _begin(task, cov, first, max_steps))
-    late = end.history[max_steps * 4 // 5]
-    level = late - end.history[-1] <= 0.01 * jnp.abs(late)
-    return build_filter(task, cov, end.best[0]), end.history, level
+
+def is_over(progress: Progress) -> Array:
+    return (progress.step >= len(progress.history) - 1) | ~jnp.isfinite(progress.history[0])
+
+
+def is_level(history: Array) -> Array:
+    late = history[(len(history) - 1) * 4 // 5]
+    return late - history[-1] <= 0.01 * jnp.abs(late)
 
 
 def _stream(task: Task, filter_: AbstractFilter, truth: Model | None, source: Any) -> Stream:
@@ -110,22 +114,22 @@ def _stream(task: Task, filter_: AbstractFilter, truth: Model | None, source: An
     return Stream(system, min(max(runs, LEAST_RUNS), MOST_RUNS))
 
 
-def _moments(task: Task, errors: Errors) -> Moments:
+def moments_of(task: Task, errors: Errors) -> Moments:
     """Where no node reports the whole state, its covariance could be the step's only dense work."""
     if len(errors) < task.model.num_nodes and not callable(task.loss):
         return errors.mean(-1), (errors**2).mean(-1)
     return errors.mean(-1), (errors[:, :, None] * errors[:, None]).mean(-1)
 
 
-def _as_matrices(second: Array) -> Float[Array, "nodes state state"]:
+def as_matrices(second: Array) -> Float[Array, "nodes state state"]:
     return second if second.ndim == 3 else jax.vmap(jnp.diag)(second)
 
 
-def _as_error(moments: Moments) -> SteadyError:
+def as_error(moments: Moments) -> SteadyError:
     bias, second = moments
     mse = (second if second.ndim == 2 else jnp.diagonal(second, axis1=1, axis2=2)).sum(1)
     # A named loss does not read the covariance, so that is never worked out.
-    cov = _as_matrices(second) - bias[:, :, None] * bias[:, None]
+    cov = as_matrices(second) - bias[:, :, None] * bias[:, None]
     return SteadyError(mse, cov, bias, jnp.ones((), bool))
 
 
@@ -136,9 +140,9 @@ def _stretch(
 
     def advance(state: tuple[Array, Any, Moments]) -> tuple[Array, Any, Moments]:
         carry, errors = stream.advance(state[1], jax.random.fold_in(key, state[0]))
-        return state[0] + 1, carry, jax.tree.map(jnp.add, state[2], _moments(task, errors))
+        return state[0] + 1, carry, jax.tree.map(jnp.add, state[2], moments_of(task, errors))
 
-    shapes = jax.eval_shape(lambda: _moments(task, stream.advance(carry, key)[1]))
+    shapes = jax.eval_shape(lambda: moments_of(task, stream.advance(carry, key)[1]))
     start = (jnp.zeros((), jnp.int32), carry, jax.tree.map(jnp.zeros_like, shapes))
     _, carry, sums = eqxi.while_loop(lambda state: state[0] < steps, advance, start, **loop)
     return carry, jax.tree.map(lambda total: total / steps.astype(total.dtype), sums)
@@ -177,23 +181,23 @@ def _try_out(task: Task, key: PRNGKeyArray, memory: Array) -> Trial:
         carry, moments = _stretch(
             task, stream, carry, keys[3], jnp.where(stable, length, 1), kind="lax"
         )
-        loss = task.scores(_as_error(moments))[1]
+        loss = task.scores(as_error(moments))[1]
         return Trial(jnp.where(stable & jnp.isfinite(loss), loss, jnp.inf), steps, moments, carry)
 
     trials = task.for_truths(one, task.sources)
     return trials._replace(loss=trials.loss.mean(), memory=trials.memory.max())
 
 
-def _optimizer(task: Task, max_steps: int) -> optax.GradientTransformation:
+def optimizer_of(task: Task, max_steps: int) -> optax.GradientTransformation:
     rates = optax.warmup_cosine_decay_schedule(RATE / 10, RATE, max_steps // 20, max_steps + 1)
     # The gradient of a mean over many nodes is tiny at each, so Adam's floor must be tinier.
     return task.optimizer or optax.adam(rates, b2=0.99, eps=1e-15)
 
 
 @compiled
-def _begin(task: Task, cov: Array, trial: Trial, max_steps: int) -> Progress:
+def begin(task: Task, cov: Array, trial: Trial, max_steps: int) -> Progress:
     point = task.start.free_parameters(task.model, cov)[0]
-    state, history = _optimizer(task, max_steps).init(point), jnp.full(max_steps + 1, trial.loss)
+    state, history = optimizer_of(task, max_steps).init(point), jnp.full(max_steps + 1, trial.loss)
     step, caution = jnp.zeros((), jnp.int32), jnp.ones_like(trial.loss)
     return Progress(step, point, state, caution, trial, (point, trial), history)
 
@@ -203,7 +207,7 @@ def _descend(
     task: Task, cov: Array, key: PRNGKeyArray, progress: Progress, length: int
 ) -> tuple[Progress, AbstractFilter]:
     build, max_steps = task.start.free_parameters(task.model, cov)[1], len(progress.history) - 1
-    optimizer, first = _optimizer(task, max_steps), jnp.abs(progress.history[0])
+    optimizer, first = optimizer_of(task, max_steps), jnp.abs(progress.history[0])
     steps = SHARE * progress.trial.memory.astype(jnp.float32)
     # A start that is still the best is so good that the gradients' noise hides what is left.
     unbeaten = (progress.step > 2 * length) & (progress.history[-1] == progress.history[0])
@@ -221,7 +225,7 @@ def _descend(
             # The loss is linearised at a running mean, since a worst node by chance is not one.
             steady = jax.tree.map(lambda u, n: u + n - jax.lax.stop_gradient(n), usual, now)
             usual = jax.tree.map(lambda u, n: 0.9 * u + 0.1 * n, usual, now)
-            return task.scores(_as_error(steady))[0], carry, usual
+            return task.scores(as_error(steady))[0], carry, usual
 
         values, carries, moments = task.for_truths(one, task.sources, trial.carries, trial.moments)
         value = values.mean() / jnp.where(first > 0, first, 1)
@@ -242,7 +246,7 @@ def _descend(
 
 
 @compiled
-def _review(before: Progress, after: Progress, trial: Trial) -> Progress:
+def review(before: Progress, after: Progress, trial: Trial) -> Progress:
     """Note a better filter. After a far worse one, go back to the best and take shorter steps."""
     least = before.history[-1]
     better, astray = trial.loss < least, ~(trial.loss <= least + 0.2 * jnp.abs(least))

@@ -23,7 +23,10 @@ State = TypeVar("State")
 
 
 class Task(NamedTuple):
-    """`truths` is `None`, or models stacked along a first axis. So are their `sources`."""
+    """`truths` is `None`, or models stacked along a first axis. So are their `sources`.
+
+    `steps` is the length of the runs whose mean error counts, or `None` for the steady error.
+    """
 
     start: AbstractFilter
     model: Model
@@ -31,6 +34,7 @@ class Task(NamedTuple):
     conditions: Conditions
     loss: str | Loss
     optimizer: optax.GradientTransformation | None
+    steps: int | None = None
     sources: Source | None = None
 
     def scores(self, error: SteadyError) -> tuple[Array, Array]:

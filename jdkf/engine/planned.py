@@ -21,7 +21,7 @@ from jdkf.engine import footprint, linearity
 from jdkf.engine.conditions import Conditions
 from jdkf.engine.errors import Errors, ErrorSystem, is_curved
 from jdkf.linalg import affine
-from jdkf.model import Model
+from jdkf.model import AbstractModel, Model
 
 Finish = Callable[[Array], Array]
 
@@ -135,7 +135,9 @@ def at(tree: Any, step: Array) -> Any:
     return jax.tree.map(lambda x: jax.lax.dynamic_index_in_dim(x, step, keepdims=False), tree)
 
 
-def require_steps_fit(filters: list[Any], model: Model, steps: int, stored: int = 0) -> None:
+def require_steps_fit(
+    filters: list[Any], model: AbstractModel, steps: int, stored: int = 0
+) -> None:
     """Refuse so many steps that each node's covariances, and `stored` bytes more, would not fit."""
     held = sum(held_numbers(filter_, model) for filter_ in filters)
     results = steps * held * model.state_size * model.dtype.itemsize

@@ -6,6 +6,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool
 
+from jdkf.core import checks
 from jdkf.core.base import AbstractFilter
 from jdkf.linalg import affine, small
 from jdkf.linalg.iterate import iterate
@@ -31,6 +32,7 @@ class Limit(NamedTuple):
 
 
 def require_constant(model: Model, purpose: str, name: str = "model") -> None:
+    checks.require_linear(model, purpose, name)
     if model.steps is not None:
         raise ValueError(
             f"{purpose} needs a {name} that is constant in time, but "

@@ -87,7 +87,8 @@ def require_exact(
     filter_: AbstractFilter, model: Model, truth: Model | None, conditions: Conditions, purpose: str
 ) -> None:
     """Refuse a filter for which `error_of` has no answer, or no room."""
-    if conditions.is_random(filter_) or not _reports_truly(filter_, truth):
+    plain = conditions.law is None and not conditions.is_random(filter_)
+    if not plain or not _reports_truly(filter_, truth):
         exactness.require_exact(filter_, model, truth, conditions, purpose)
 
 

@@ -5,6 +5,7 @@ from typing import Any
 
 import equinox as eqx
 import jax.numpy as jnp
+import numpy as np
 from jax.sharding import Mesh
 from jaxtyping import Array, Float, PRNGKeyArray
 
@@ -141,7 +142,21 @@ def sample(
     """The sampled errors, from what `source_of` made of the filters."""
     missing = None if missing is None else missing.astype(jnp.float32)
     job = chunks.Job(sources, model, key, missing, steps, runs)
-    return summarise(chunks.total(job, mesh, progress), model, runs)
+    sums = chunks.total(job, mesh, progress)
+    if not _inputs.is_traced(sums):
+        _warn_of_breakdowns(sums, runs)
+    return summarise(sums, model, runs)
+
+
+def _warn_of_breakdowns(sums: list[samplers.Sums], runs: int) -> None:
+    """Where all runs have broken down, the mean itself shows it."""
+    counts = [np.asarray(each.counts["sound"]) for each in sums if "sound" in each.counts]
+    least = min((sound[sound > 0].min(initial=runs) for sound in counts), default=runs)
+    if least < runs * (1 - 1e-6):
+        _inputs.warn(
+            f"Up to {runs - int(least):,} of {runs:,} runs overflowed or became NaN. The means "
+            "leave out those runs; `lost` and `median` count them."
+        )
 
 
 @compiled_briefly

@@ -83,9 +83,7 @@ def admit(
 ) -> tuple[Model, Model | None, Conditions]:
     """`errors.admit`, for work on the limit."""
     model, truth = errors.admit(filters, model, truth, 1)
-    checks.require_linear(model, purpose)
     settle.require_constant(model, purpose)
     if truth is not None:
-        checks.require_linear(truth, purpose, "truth")
         settle.require_constant(truth, purpose, "truth")
     return model, truth, Conditions(read_missing(missing, model))

@@ -6,6 +6,7 @@ of separate problems, and those axes broadcast.
 
 from jdkf.fusion.intersection import covariance_intersection, independent, intersection_weights
 from jdkf.fusion.pairs import ellipsoidal_intersection, inverse_covariance_intersection
+from jdkf.fusion.split import split_covariance_intersection
 from jdkf.fusion.wls import optimal
 
 __all__ = [
@@ -15,4 +16,5 @@ __all__ = [
     "intersection_weights",
     "inverse_covariance_intersection",
     "optimal",
+    "split_covariance_intersection",
 ]

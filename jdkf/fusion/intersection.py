@@ -96,15 +96,19 @@ def _fuse(estimates: list[Estimate], parts: Parts, weights: Any) -> tuple[Estima
     return result, jnp.moveaxis(jnp.broadcast_to(chosen, means.shape[1:]), 0, -1)
 
 
+def cost_of(fused: Fused, rule: str) -> Array:
+    """The logarithm of the size of one fused covariance, by `"trace"` or by `"det"`."""
+    if rule == "det":
+        return fused.log_determinant / len(fused.root)
+    return jnp.log(jnp.where(fused.evidence.free.any(), (fused.root**2).sum(), 1))
+
+
 def intersect(parts: Parts, covs: Blocks, weights: Any) -> tuple[Fused, Array]:
     """Fuse covariances by a rule or by given weights. Also return the weights."""
     evidence, count = weigh_up(parts, covs), len(parts.sizes)
 
     def cost(chosen: Array, evidence: Evidence) -> Array:
-        fused = Fused.of(parts, evidence, chosen)
-        if weights == "det":
-            return fused.log_determinant / parts.state_size
-        return jnp.log(jnp.where(evidence.free.any(), (fused.root**2).sum(), 1))
+        return cost_of(Fused.of(parts, evidence, chosen), weights)
 
     if not isinstance(weights, str):
         chosen = weights.astype(covs.dtype)

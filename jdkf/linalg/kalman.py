@@ -112,6 +112,21 @@ def update(root: Matrices, sensors: Sensors) -> Update:
     return Update(keep, gain, wide, small.transpose(single_gains), innovation_variances)
 
 
+def weighed_rows(sensors: Sensors) -> Matrices:
+    """Each row over its variance. All are NaN if a sensor has no noise."""
+    _, rows, variances, _ = sensors
+    endless = ((variances == 0)[:, None] & (rows != 0)).any((0, 1))
+    return rows * jnp.where(endless, jnp.nan, small.reciprocal(variances, variances != 0))[:, None]
+
+
+def inform(root: Matrices, information: Matrices) -> Matrices:
+    """A root of `(P^-1 + information)^-1`, for `P = root root'` of any rank."""
+    seen = small.matmul(small.matmul(small.transpose(root), information), root)
+    lower, pivots = psd.ldl(seen + small.identity_like(seen))
+    # Every pivot is at least one, unless rounding has swallowed it.
+    return small.matmul(root, psd.inverse_root(lower, jnp.where(pivots == 0, jnp.nan, pivots)))
+
+
 def measurement_gain(gain: Matrices, sensors: Sensors) -> Matrices:
     """Turn a gain on the independent measurements into `K`, which acts on `y` itself."""
     return small.transpose(psd.solve_unit(sensors.lower, small.transpose(gain), transposed=True))

@@ -73,18 +73,24 @@ def defaults(
         design: Any = automatic.improve(start, model, None, missing, ignore, max_steps=steps)[0]
         return design.filter.replace(network=network)
 
-    return {
-        "optimised WDKF": lambda: optimised(None),
-        **{f"WDKF sending {size}": functools.partial(optimised, size) for size in sizes},
+    designs: Makers = {f"WDKF sending {size}": functools.partial(optimised, size) for size in sizes}
+    general: Makers = {
         "consensus": lambda: ConsensusFilter(network),
         "ICF": lambda: InformationWeightedFilter(network),
         "KCF": lambda: KalmanConsensusFilter(network),
         "diffusion": lambda: DiffusionFilter(network),
         "intersection": lambda: IntersectionFilter(network),
-        "BLUE": lambda: BlueFilter(network),
-        "sharing": lambda: MeasurementSharingFilter(network),
         "local": LocalFilter,
         "central": CentralFilter,
+    }
+    if not model.is_linear:
+        return designs | general
+    return {
+        "optimised WDKF": lambda: optimised(None),
+        **designs,
+        **general,
+        "BLUE": lambda: BlueFilter(network),
+        "sharing": lambda: MeasurementSharingFilter(network),
         "fixed-gain BLUE": lambda: fixed_gain().replace(network=network),
     }
 

@@ -7,11 +7,12 @@ from jaxtyping import PRNGKeyArray
 
 from jdkf import _inputs
 from jdkf._progress import progress_of
-from jdkf.engine import conditions
+from jdkf.engine import conditions, errors
 from jdkf.engine.planned import require_steps_fit
+from jdkf.engine.truth import read_law
 from jdkf.evaluation.monte_carlo import read_runs
 from jdkf.filters.weighted.parse import read_message_size
-from jdkf.model import Model
+from jdkf.model import Model, NonlinearModel
 from jdkf.network import Network
 from jdkf.report import candidates
 from jdkf.report.comparison import Comparison
@@ -22,17 +23,18 @@ MOST_WORK = 10**10
 
 
 def compare(
-    model: Model,
+    model: Model | NonlinearModel,
     network: Network,
     key: PRNGKeyArray | None = None,
     *,
     filters: Any = None,
     steps: int | None = None,
-    runs: int = 10_000,
-    truth: Model | None = None,
+    runs: int | None = None,
+    truth: Model | NonlinearModel | None = None,
     missing: Any = None,
     observed: Any = None,
     links: Any = None,
+    noise: Any = None,
     message_size: int | Iterable[int] | None = None,
     names: Iterable[str] | None = None,
     progress: bool | None = None,
@@ -44,15 +46,18 @@ def compare(
         network: The links of the default filters. One that you give keeps its own.
         key: A JAX random key, unless `runs` is zero.
         filters: A dict or list of filters. By default: central, local, consensus, intersection,
-            KCF, diffusion, ICF, sharing, BLUE, fixed-gain BLUE and the optimised WDKF. A default
-            that does not apply is skipped with its reason.
+            KCF, diffusion, ICF, sharing, BLUE, fixed-gain BLUE and the optimised WDKF; on a
+            nonlinear model, the first seven. A default that does not apply is skipped with its
+            reason.
         steps: The number of steps. By default 100, or all that the model and the schedules cover.
-        runs: The number of Monte Carlo runs. With 0, only the exact figures are given, and a
-            filter that has none is skipped or refused.
+        runs: The number of Monte Carlo runs: by default 10,000, or 1,000 if the model or the truth
+            is nonlinear. With 0, only the exact figures are given, and a filter that has none is
+            skipped or refused.
         truth: The model that really generates the data, if it differs.
         missing: The probability that a measurement is missing, as for `monte_carlo`.
         observed: A known schedule of measurements, as for `monte_carlo`.
         links: A known schedule of links, as for `monte_carlo`.
+        noise: A function that draws the truth's noise, as for `monte_carlo`.
         message_size: One or several sizes of short messages. Each adds a WDKF that is optimised
             for it to the default filters.
         names: A name for each node.
@@ -74,6 +79,8 @@ def compare(
         covered = [each.steps for each in (model, truth) if each is not None and each.steps]
         steps = min(shape[0] for shape in shapes + [(length,) for length in covered])
         scenario = Scenario(model, network, scenario.names, truth=truth, steps=steps)
+    if runs is None:
+        runs = 1000 if errors.is_curved(model, truth) else 10_000
     if (runs := read_runs(runs, 0)) == 1:
         raise ValueError("runs must be 0, or at least 2 for a standard error.")
     if runs * scenario.steps > MOST_WORK:
@@ -97,5 +104,5 @@ def compare(
     known = [None if filters is None else make() for make in makers.values()]
     require_steps_fit(known, model, scenario.steps)
     with progress_of("Comparing filters", progress) as advance:
-        trouble = missing, observed, links
+        trouble = missing, observed, links, read_law(noise, model)
         return Contest(scenario, key, runs, *trouble, filters is None, advance).run(makers)

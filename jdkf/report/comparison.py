@@ -1,6 +1,7 @@
 """The result of `compare`, and its forms as text, HTML and plain data."""
 
 import dataclasses
+import functools
 import html
 import math
 from collections.abc import Sequence
@@ -10,10 +11,17 @@ import numpy as np
 from rich.cells import cell_len
 
 from jdkf.core.base import AbstractFilter
+from jdkf.core.checks import network_of
 from jdkf.evaluation.exact import ExactError
 from jdkf.evaluation.monte_carlo import MonteCarloError
 from jdkf.report import curves
 from jdkf.report.style import printable
+
+TAILS = {
+    "median": "of the squared error over the runs, averaged over the nodes.",
+    "lost": "the share of runs whose error is over ten times what the node claims.",
+    "rejected": "the share of measurements that the gate turns away.",
+}
 
 
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)
@@ -108,12 +116,17 @@ class Comparison:
                 return "-"
             return f"{figure(figures['mean_mse'])} +-{figure(figures['mean_stderr'], 2)}"
 
-        columns = {
+        def tail(row: dict[str, Any], name: str) -> str:
+            value = (row["monte_carlo"] or {}).get(name)
+            return figure(value) if value is None or name == "median" else f"{value:.1%}"
+
+        columns: dict[str, Any] = {
             "filter": lambda row: printable(row["name"]) + " *" * bool(row["worse_than_local_at"]),
             "mean": lambda row: figure(row["mean_mse"]),
             "worst": lambda row: figure(row["worst_mse"]),
             "at": lambda row: printable(row["worst_node"] or self._whole(row["name"])),
             "Monte Carlo": sampled,
+            **{name: functools.partial(tail, name=name) for name in self._tails()},
             "/bound": lambda row: figure(row["bound_ratio"], 3),
             "latency": lambda row: _count(row["latency"]),
             "rounds": lambda row: _count(row["rounds"]),
@@ -131,12 +144,16 @@ class Comparison:
 
     def _whole(self, name: str) -> str:
         """Where the one estimate of a filter is: in pieces at its nodes, or at a sink."""
-        return "owners" if hasattr(self.filters[name], "network") else "sink"
+        return "owners" if network_of(self.filters[name]) else "sink"
+
+    def _tails(self) -> list[str]:
+        return [name for name in TAILS if any(name in (r["monte_carlo"] or {}) for r in self._rows)]
 
     def _notes(self) -> list[str]:
         notes = [
             "mean, worst: over the nodes. /bound: the mean over its Cramer-Rao bound.",
             "sent: numbers per step on the busiest link. NEES: per coordinate, so 1 is honest.",
+            *(f"{name}: {TAILS[name]}" for name in self._tails()),
         ]
         if sampled := [name for name in self.filters if name not in self.exact]:
             notes.append(f"No exact figure, so from Monte Carlo: {', '.join(sampled)}.")

@@ -15,14 +15,17 @@ from jdkf.engine.conditions import Conditions, read_links
 from jdkf.engine.planned import Planned, plan_errors, source_of
 from jdkf.evaluation.exact import ExactError, error_of, require_exact
 from jdkf.evaluation.monte_carlo import MonteCarloError, sample
+from jdkf.evaluation.posterior import posterior_bound
 from jdkf.filters.central import CentralFilter
 from jdkf.filters.local import LocalFilter
-from jdkf.filters.sharing import MeasurementSharingFilter
+from jdkf.filters.sharing import MeasurementSharingFilter, Pipeline, pipeline
 from jdkf.model import Model
 from jdkf.network import Network
 from jdkf.report import scoring
 from jdkf.report.comparison import Comparison
 from jdkf.scenarios.scenario import Scenario
+
+BOUND_RUNS = 1000
 
 
 class _Entry(NamedTuple):
@@ -42,11 +45,12 @@ class Contest:
         missing: Any,
         observed: Any,
         links: Any,
+        law: Any,
         may_skip: bool,
         advance: Advance,
     ) -> None:
         self.scenario, self.key, self.runs = scenario, key, runs
-        self.missing, self.observed, self.links = missing, observed, links
+        self.missing, self.observed, self.links, self.law = missing, observed, links, law
         self.model, self.truth = errors.admit([], scenario.model, scenario.truth, scenario.steps)
         self.may_skip, self.advance = may_skip, advance
         self.skipped: dict[str, str] = {}
@@ -115,7 +119,8 @@ class Contest:
     def _prepare(self, filter_: AbstractFilter) -> _Entry:
         checks.admit(filter_, self.model)
         steps = self.scenario.steps
-        conditions = Conditions(self.missing, self.observed, read_links(self.links, filter_, steps))
+        links = read_links(self.links, filter_, steps)
+        conditions = Conditions(self.missing, self.observed, links, law=self.law)
         source = source_of(filter_, self.model, self.truth, steps, conditions)
         return _Entry(filter_, conditions, source)
 
@@ -180,20 +185,33 @@ class Contest:
     def _bound(self, best: AbstractFilter) -> float | None:
         """The mean MSE of the best filter. Loss and random gaps would only raise it."""
         if best not in self.bounds:
-            truth, conditions = self.truth or self.model, Conditions(observed=self.observed)
             try:
-                checks.admit(best, truth)
-                cov = plan_errors(best, truth, None, self.scenario.steps, conditions).reported
-                self.bounds[best] = float(np.einsum("nii->n", scoring.last(cov)).mean())
+                cov = None if self.law is not None else scoring.last(self._least_cov(best))
+                self.bounds[best] = None if cov is None else float(np.einsum("nii->n", cov).mean())
             except ValueError:
                 self.bounds[best] = None
         return self.bounds[best]
+
+    def _least_cov(self, best: Any) -> Any:
+        truth, steps = self.truth or self.model, self.scenario.steps
+        if truth.is_linear:
+            checks.admit(best, truth)
+            return plan_errors(
+                best, truth, None, steps, Conditions(observed=self.observed)
+            ).reported
+        if (network := checks.network_of(best)) is None:
+            first = np.zeros(1, np.int32)
+            stages = Pipeline(first, np.ones((truth.num_nodes, 1), bool), first)
+        else:
+            stages = pipeline(network.graph, best.rounds, network.latency)
+        return posterior_bound(truth, stages, steps, BOUND_RUNS, self.key, self.observed)
 
     def _setting(self) -> list[str]:
         """The trouble that every filter was put to, in words."""
         chances = {"loss": self.scenario.network.loss, "gaps": self.missing}
         words = [f"{100 * np.mean(p):.3g}% {what}" for what, p in chances.items() if p is not None]
         schedules = {"sensors": self.observed, "links": self.links}
+        words += ["noise of your own"] * (self.law is not None)
         return words + [f"scheduled {what}" for what, x in schedules.items() if x is not None]
 
 

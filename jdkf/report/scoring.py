@@ -62,6 +62,10 @@ def _sampled(sampled: MonteCarloError) -> dict[str, Any]:
         "mse": mse.tolist(),
         "mse_stderr": last(sampled.mse_stderr).tolist(),
         "nees": None if sampled.nees is None else last(sampled.nees).tolist(),
+    } | {
+        name: float(np.mean(values if name == "rejected" else values[-1]))
+        for name in ("median", "lost", "rejected")
+        if (values := getattr(sampled, name)) is not None
     }
 
 
