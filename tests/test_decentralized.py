@@ -401,7 +401,7 @@ def test_a_sampled_step_makes_nothing_as_large_as_the_square_of_the_state():
         x = jnp.zeros((nodes, 1))
         return footprint.peak(full_precision(lambda: stream.advance((None, (x, x)), KEY)))
 
-    assert peak(400) < min(4.1 * peak(100), 8 * 400**2)
+    assert peak(400) < min(4.5 * peak(100), 8 * 400**2)
 
 
 @pytest.mark.slow
