@@ -117,13 +117,19 @@ def update_jointly(
     model: AbstractModel, root: Float[Array, "state columns runs"], reading: Reading
 ) -> kalman.Absorbed:
     """One update with the readings of all nodes, and the full `R`."""
+    joined, sensors = join_readings(model, reading)
+    return joined.absorbed(root, sensors)
+
+
+def join_readings(model: AbstractModel, reading: Reading) -> tuple[Reading, kalman.Sensors]:
+    """The readings of all nodes as one, and its rows with independent noise."""
 
     def join(array: Any) -> Any:
         return None if array is None else model.rows.join(jnp.moveaxis(array, -2, 0))
 
+    joined = Reading(*map(join, reading))
     if isinstance(model.R, NodeBlocks):
         # Independent nodes are decorrelated one by one, so the work is linear in their number.
         each = reading.independent(model.node_noise())
-        return reading.absorbed(root, kalman.Sensors(each.lower, *map(join, each[1:])))
-    joined = Reading(*map(join, reading))
-    return joined.absorbed(root, joined.independent((model.R + model.R.T) / 2))
+        return joined, kalman.Sensors(each.lower, *map(join, each[1:]))
+    return joined, joined.independent((model.R + model.R.T) / 2)

@@ -61,7 +61,7 @@ def decorrelate(C: Matrices, R: Matrices, observed: Bool[Array, "meas *batch"]) 
     return Sensors(lower, psd.solve_unit(lower, C), variances, C)
 
 
-def _potter(root: Matrices, sensors: Sensors) -> Callable[[Matrices, Any], tuple[Array, Any]]:
+def potter(root: Matrices, sensors: Sensors) -> Callable[[Matrices, Any], tuple[Array, Any]]:
     """The step that takes one measurement. It gives the root, and the gain with its variance."""
     rows, variances = sensors.rows, sensors.variances
     spread = small.matvec(sensors.original**2, small.dot(root, root, axis=1))
@@ -82,7 +82,7 @@ def _potter(root: Matrices, sensors: Sensors) -> Callable[[Matrices, Any], tuple
 def absorb(root: Matrices, sensors: Sensors, innovations: Float[Array, "meas *batch"]) -> Absorbed:
     """`update` for data that are at hand, which needs no gain. They are decorrelated already."""
     root = jnp.broadcast_to(root, root.shape[:2] + sensors.rows.shape[2:])
-    take = _potter(root, sensors)
+    take = potter(root, sensors)
 
     def correct(carry: tuple[Array, Array], index: Any) -> tuple[tuple[Array, Array], Any]:
         root, (gain, variance) = take(carry[1], index)
@@ -100,7 +100,7 @@ def update(root: Matrices, sensors: Sensors) -> Update:
     """Condition a prediction with error covariance `root root'` on the sensors."""
     rows, variances = sensors.rows, sensors.variances
     root = jnp.broadcast_to(root, root.shape[:2] + rows.shape[2:])
-    _, (single_gains, innovation_variances) = small.sweep(_potter(root, sensors), root, len(rows))
+    _, (single_gains, innovation_variances) = small.sweep(potter(root, sensors), root, len(rows))
 
     def compose(keep: Array, index: Any) -> tuple[Array, Array]:
         gain = small.store(small.matvec(keep, single_gains[index]))

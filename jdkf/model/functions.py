@@ -36,7 +36,14 @@ class _Bound(eqx.Module):
     layout: Any = eqx.field(static=True)
 
     def __call__(self, *arguments: Any) -> Any:
-        return self.layout.unflatten(eqx.combine(self.arrays, list(self.others)))(*arguments)
+        return as_given(self)(*arguments)
+
+
+def as_given(function: Any) -> Any:
+    """The pytree that `as_tree` was given, with its own names for its arrays."""
+    if not isinstance(function, _Bound):
+        return function
+    return function.layout.unflatten(eqx.combine(function.arrays, list(function.others)))
 
 
 def as_tree(function: Any, name: str, dtype: Any) -> Any:
