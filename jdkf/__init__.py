@@ -5,16 +5,19 @@ from jdkf.core.base import AbstractFilter, FilterState
 from jdkf.core.node import Node
 from jdkf.core.node_filter import AbstractNodeFilter
 from jdkf.deployment.live import DeployedNode, deploy
+from jdkf.design.fitting import Fit, fit
 from jdkf.design.optimize import Design, optimize
 from jdkf.design.storage import load, save
 from jdkf.estimate import Estimate
 from jdkf.evaluation.bandwidth import bandwidth
 from jdkf.evaluation.bound import cramer_rao_bound
 from jdkf.evaluation.exact import ExactError, exact_error
+from jdkf.evaluation.innovations import innovations
 from jdkf.evaluation.likelihood import log_likelihood
 from jdkf.evaluation.monte_carlo import MonteCarloError, monte_carlo
 from jdkf.evaluation.run import run
 from jdkf.evaluation.simulate import simulate
+from jdkf.evaluation.smooth import smooth
 from jdkf.evaluation.steady import SteadyError, steady_error
 from jdkf.filters.blue import BlueFilter
 from jdkf.filters.central import CentralFilter
@@ -39,6 +42,7 @@ from jdkf.report.compare import compare
 from jdkf.report.comparison import Comparison
 from jdkf.report.curves import plot_privacy
 from jdkf.report.estimates import plot_ellipses, plot_partition
+from jdkf.report.residuals import plot_innovations
 from jdkf.scenarios.files import load_scenario, save_scenario
 from jdkf.scenarios.scenario import Scenario
 
@@ -56,6 +60,7 @@ __all__ = [
     "Estimate",
     "ExactError",
     "FilterState",
+    "Fit",
     "Gated",
     "InformationWeightedFilter",
     "IntersectionFilter",
@@ -79,7 +84,9 @@ __all__ = [
     "cramer_rao_bound",
     "deploy",
     "exact_error",
+    "fit",
     "fusion",
+    "innovations",
     "linalg",
     "load",
     "load_scenario",
@@ -88,6 +95,7 @@ __all__ = [
     "motion",
     "optimize",
     "plot_ellipses",
+    "plot_innovations",
     "plot_partition",
     "plot_privacy",
     "privacy",
@@ -98,5 +106,6 @@ __all__ = [
     "scenarios",
     "sensors",
     "simulate",
+    "smooth",
     "steady_error",
 ]
