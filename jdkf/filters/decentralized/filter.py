@@ -159,8 +159,8 @@ class DecentralizedFilter(AbstractProgram, AbstractGatedFilter):
     def init_means(self, model: Model, x0: Array) -> Copies:
         # Under a trace `check` cannot refuse a coupling that no node reads, so it gives NaN.
         pairs = zip(self.layout.in_model, (model.A, model.C.stacked), strict=True)
-        unread = sum(jnp.count_nonzero(x) - jnp.count_nonzero(read.pick(x)) for read, x in pairs)
-        return x0[self.layout.coordinate] * jnp.where(unread, jnp.nan, 1).astype(x0.dtype)
+        unread = jnp.array([(x != 0).at[at.rows, at.columns].set(False).any() for at, x in pairs])
+        return x0[self.layout.coordinate] * jnp.where(unread.any(), jnp.nan, 1).astype(x0.dtype)
 
     def apply(
         self, model: Model, gains: Gates, means: Copies, b: Array, y: Array, noise: Array
