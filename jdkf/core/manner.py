@@ -7,6 +7,7 @@ and `h_i` as a line at its own prediction. Arrays have the layout of `jdkf.linal
 from typing import Any, NamedTuple
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 import numpy as np
 import scipy.special
@@ -49,7 +50,7 @@ class Reading(NamedTuple):
         """The rows `[innovation, slope, scatter]` with independent noise."""
         parts = self.innovation[:, None], self.slope, self.scatter
         both = small.beside(*(part for part in parts if part is not None))
-        return kalman.decorrelate(both, R, self.usable)
+        return jax.tree.map(small.store, kalman.decorrelate(both, R, self.usable))
 
 
 class Verdicts(NamedTuple):
@@ -71,8 +72,10 @@ class Manner(eqx.Module):
 
     def line(self, function: lines.Function, mean: Array, root: Any, wraps: Any = None) -> Line:
         if self.points is None:
-            return lines.tangent(function, mean)
-        return lines.regression(function, mean, psd.ldl_of_root(root), self.points, wraps)
+            line = lines.tangent(function, mean)
+        else:
+            line = lines.regression(function, mean, psd.ldl_of_root(root), self.points, wraps)
+        return jax.tree.map(small.store, line)
 
     def predict(self, model: AbstractModel, mean: Array, root: Matrices) -> tuple[Line, Matrices]:
         """The motion's line, whose value is the prediction, and a wide root of its covariance."""

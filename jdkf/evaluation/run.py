@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, PRNGKeyArray
 
 from jdkf import _inputs, _threads
-from jdkf._compile import compiled
+from jdkf._compile import compiled, compiled_wide
 from jdkf.core import checks, records
 from jdkf.core.base import AbstractFilter
 from jdkf.core.draws import draw_links
@@ -58,14 +58,17 @@ def run(
     ys, model = records.as_record(ys, model)
     links = records.as_links(links, filter, ys.shape[:-1])
     key = checks.key_for(filter, model, key, replayed=links is not None)
-    gaps = classify_gaps(ys, has_gaps)
+    gaps, tracked = (
+        classify_gaps(ys, has_gaps),
+        isinstance(halves_for(filter, model), AbstractTracker),
+    )
+    apart = gaps == "separate" or (tracked and ys.ndim == 3)
 
     def work(ys: Array) -> passes.Result:
-        return _run(filter, model, ys, key, links, gaps, bool(covariances))
+        return (_run_apart if apart else _run)(
+            filter, model, ys, key, links, gaps, bool(covariances)
+        )
 
-    apart = gaps == "separate" or (
-        ys.ndim == 3 and isinstance(halves_for(filter, model), AbstractTracker)
-    )
     divisible = apart and key is None and links is None
     threads = (
         min(_threads.workers(filter, model, ys), len(ys) // passes.GROUP_RUNS) if divisible else 1
@@ -124,4 +127,4 @@ def filter_records(
     return result if ys.ndim == 3 else jax.tree.map(lambda array: array[0], result)
 
 
-_run = compiled(filter_records)
+_run, _run_apart = compiled(filter_records), compiled_wide(filter_records)

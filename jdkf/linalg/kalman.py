@@ -86,8 +86,8 @@ def absorb(root: Matrices, sensors: Sensors, innovations: Float[Array, "meas *ba
 
     def correct(carry: tuple[Array, Array], index: Any) -> tuple[tuple[Array, Array], Any]:
         root, (gain, variance) = take(carry[1], index)
-        left = innovations[index] - small.dot(sensors.rows[index], carry[0])
-        return (carry[0] + gain * left, root), (left, variance)
+        left = small.store(innovations[index] - small.dot(sensors.rows[index], carry[0]))
+        return (carry[0] + gain * left, root), (left, small.store(variance))
 
     start = jnp.zeros_like(root[:, 0]), root
     (change, root), (left, variances) = small.sweep(correct, start, len(innovations))
