@@ -12,6 +12,7 @@ nav:
   - filters.md
   - own-filter.md
   - models.md
+  - tracking.md
   - logs.md
   - evaluation.md
   - design.md
