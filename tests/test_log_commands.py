@@ -1,7 +1,10 @@
 """`jdkf run` and `jdkf fit`, from files to files."""
 
 import json
+import os
 import re
+import subprocess
+import sys
 from pathlib import Path
 
 import numpy as np
@@ -12,7 +15,8 @@ import pytest
 import jdkf
 from jdkf.cli import main
 
-MANUAL = (Path(__file__).parents[1] / "docs" / "logs.md").read_text(encoding="utf-8")
+ROOT = Path(__file__).parents[1]
+MANUAL = (ROOT / "docs" / "logs.md").read_text(encoding="utf-8")
 NAMES = ["=1+1", "Süd $^$"]
 SCENARIO = f"""# Two thermometers in one room.
 [model]
@@ -94,6 +98,18 @@ def command(capsys):
         return json.loads(printed.out)
 
     return command
+
+
+@pytest.fixture
+def program():
+    """As `command`, in a process that compiles as a user's does, which long logs need."""
+
+    def program(*arguments):
+        line = [sys.executable, "-m", "jdkf", *map(str, arguments), "--json"]
+        environment = os.environ | {"XLA_FLAGS": "", "PYTHONPATH": str(ROOT)}
+        return json.loads(subprocess.check_output(line, env=environment))
+
+    return program
 
 
 @pytest.mark.parametrize("smooth", [False, True])
@@ -201,14 +217,34 @@ def test_mistakes_are_refused_and_nothing_is_written(capsys, line, message):
 
 
 @pytest.mark.slow
-def test_the_trolley_is_tracked_with_biases_fitted_to_another_run(command, shared):
+def test_the_trolley_is_tracked_with_biases_fitted_to_another_run(program, shared):
     uwb = shared("data/uwb")
     Path("blind.toml").write_text(re.sub(r"(?m)^d = .*\n", "", (uwb / "network.toml").read_text()))
-    command("fit", "blind.toml", uwb / "mid.csv", "--free", "q,R,d", "-o", "fitted.toml")
+    program("fit", "blind.toml", uwb / "mid.csv", "--free", "q,R,d", "-o", "fitted.toml")
     surveyed, fitted = (
         jdkf.load_scenario(f).model.d for f in (uwb / "network.toml", "fitted.toml")
     )
     np.testing.assert_allclose(fitted, surveyed, atol=0.02)
     fast = [uwb / "fast.csv", "--truth", uwb / "fast_truth.csv"]
-    assert command("run", "blind.toml", *fast)["rmse"] == pytest.approx(0.172, abs=0.001)
-    assert command("run", "fitted.toml", *fast, "--plot", "track.png")["rmse"] <= 0.062
+    assert program("run", "blind.toml", *fast)["rmse"] == pytest.approx(0.172, abs=0.001)
+    assert program("run", "fitted.toml", *fast, "--plot", "track.png")["rmse"] <= 0.062
+
+
+@pytest.mark.slow
+def test_a_thermometers_lost_day_is_filled_in_from_its_neighbour(program, shared):
+    readings = pd.read_csv(shared("data/smart-home") / "temperatures.csv")
+    day = (readings.unix_s - readings.unix_s.min()) // 86400
+    lost = (readings.sensor == "kitchen") & (day == 14)
+    readings.assign(celsius=readings.celsius.mask(lost)).to_csv("home.csv", index=False)
+    Path("home.toml").write_text(re.findall(r"(?ms)^```toml\n(.*?)^```", MANUAL)[0])
+    assert program("fit", "home.toml", "home.csv", "--free", "q", "-o", "fitted.toml")["converged"]
+    program("run", "fitted.toml", "home.csv", "--smooth", "-o", "out.csv", "--plot", "home.png")
+    held, kept = readings[lost], readings[~lost & (readings.sensor == "kitchen")]
+    table = pd.read_csv("out.csv").groupby("time").last().loc[held.unix_s]
+    errors = table.air.to_numpy() - held.celsius
+    straight = np.interp(held.unix_s, kept.unix_s, kept.celsius) - held.celsius
+    covered = np.mean(abs(errors) < 1.96 * np.sqrt(table.air_std.to_numpy() ** 2 + 0.002))
+    rmse = [np.sqrt(np.mean(each**2)) for each in (errors, straight)]
+    print(f"{len(held)} readings: RMSE {rmse[0]:.3f}, interpolated {rmse[1]:.3f}, {covered=:.3f}")
+    assert rmse[0] < rmse[1] / 2
+    assert covered > 0.9

@@ -252,6 +252,9 @@ def test_options_settle_the_doubt(read):
     assert_clean(read(WIDE.replace(",", "~").encode("cp850"), separator="~", encoding="cp850"))
     rows = [["t", "north", "Süd"], [0, 1, 2]]
     assert read(workbook([[1]], rows), sheet="run 1").ys.tolist() == [[1, 2]]
+    assert read(workbook([rows[0], [0, 1.234, "1.234"]]), decimal=",").ys.tolist() == [
+        [1.234, 1234]
+    ]
     with pytest.raises(ValueError, match="Did you mean 'day_first'"):
         read(WIDE, dayfirst=True)
     with pytest.raises(ValueError, match=r"zone in .* must be a time zone"):

@@ -165,6 +165,13 @@ def test_a_model_without_a_clock_warns_of_uneven_times():
         scenario.model_at([0, 2, 1])
 
 
+def test_times_that_float32_has_spoilt_are_pointed_out():
+    with pytest.warns(UserWarning, match="rounded it to 128 s"):
+        jdkf.Scenario(timed(motion.RandomWalk(1, 1)), PAIR).model_at(
+            np.float32(1.7e9 + np.arange(9))
+        )
+
+
 def test_the_target_of_tracking_stays_in_sight():
     scenario = jdkf.load_scenario("tracking")
     keys = jax.random.split(jax.random.key(0), 200)

@@ -47,7 +47,7 @@ def open_source(content: bytes, layout: Layout, names: Sequence[str]) -> Source:
         if content.startswith(start):
             raise ValueError(f"It is {kind}.")
     if content.startswith(b"PK\x03\x04"):
-        return _workbook(content, layout.sheet)
+        return _workbook(content, layout.sheet, layout.decimal or ".")
     content = _decode(content, layout.encoding, names).rstrip("\0\x1a").encode(errors="replace")
     separator = layout.separator or _separator(content[: 2**20].decode(errors="replace"))
     rows = _text_rows(content, separator)
@@ -117,7 +117,7 @@ def _as_workbook() -> Iterator[None]:
         raise ValueError(f"It is not a whole .xlsx workbook ({error}).") from None
 
 
-def _workbook(content: bytes, name: str | None) -> Source:
+def _workbook(content: bytes, name: str | None, decimal: str) -> Source:
     import openpyxl
 
     with _as_workbook():
@@ -129,16 +129,21 @@ def _workbook(content: bytes, name: str | None) -> Source:
     # Some programs state a sheet's size wrongly.
     for sheet in book.worksheets:
         sheet.reset_dimensions()
-    filled = [title for title in lengths if any(any(row) for _, row in _sheet_rows(book[title]))]
+    filled = [
+        title for title in lengths if any(any(row) for _, row in _sheet_rows(book[title], decimal))
+    ]
     chosen = [title for title in filled if name is None or folded(title) == folded(name)]
     if not filled:
         raise ValueError("It is empty.")
     if len(chosen) != 1:
         raise ValueError(f"Set sheet in [log] to one of {text.listed([*map(repr, filled)], 20)}.")
-    return Source(_sheet_rows(book[chosen[0]]), lengths[chosen[0]])
+    return Source(_sheet_rows(book[chosen[0]], decimal), lengths[chosen[0]])
 
 
-def _sheet_rows(sheet: Any) -> Iterator[Row]:
+def _sheet_rows(sheet: Any, decimal: str) -> Iterator[Row]:
+    def spelled(cell: Any) -> str:
+        return str(cell).replace(".", decimal) if isinstance(cell, float) else str(cell)
+
     rows = enumerate(sheet.iter_rows(values_only=True), 1)
     while True:
         with _as_workbook():
@@ -146,4 +151,4 @@ def _sheet_rows(sheet: Any) -> Iterator[Row]:
         if not some:
             return
         for line, cells in some:
-            yield line, ["" if cell is None else str(cell) for cell in cells]
+            yield line, ["" if cell is None else spelled(cell) for cell in cells]

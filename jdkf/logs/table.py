@@ -20,6 +20,8 @@ from jdkf.scenarios.layout import Layout, Place
 from jdkf.scenarios.words import suggestion
 
 MOST_ROWS, HEAD_ROWS, CHUNK_CELLS = _inputs.MOST_STEPS, 1000, 2**16
+# Reading more than this is a wait, so it shows its progress.
+SLOW_ROWS = 100_000
 
 
 class Table(abc.ABC):
@@ -89,7 +91,7 @@ class FileTable(Table):
     def take(self, positions: Iterable[int]) -> dict[int, Column]:
         width, lines = self.header.width, [np.zeros(0, int)]
         parts: dict[int, list[Any]] = {position: [np.zeros(0, TEXT)] for position in positions}
-        with progress_of("Reading the log", None) as advance:
+        with progress_of("Reading the log", self.source.length > SLOW_ROWS) as advance:
             for numbers, cells in self._chunks():
                 lines.append(np.array(numbers))
                 for position in range(width):

@@ -52,10 +52,11 @@ def run(
     outputs.check_outputs([output, plot, plot_checks], inputs.items())
     outputs.check_plot(plot)
     outputs.check_plot(plot_checks)
-    with jax.enable_x64(True), progress_of("Filtering", True) as advance:
+    with jax.enable_x64(True):
         scenario, key = files.load_scenario(source), outputs.key_of(seed)
         log = read_log(log_file, scenario)
         known = {} if truth is None else read_truth(truth, scenario, log)
+    with jax.enable_x64(True), progress_of("Filtering", True) as advance:
         name, filter_ = choose(filter_name, scenario, log)
         if output is not None:
             nodes = 1 if name == "central" else len(scenario.names)

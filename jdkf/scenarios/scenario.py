@@ -119,17 +119,10 @@ class Scenario:
             >>> jdkf.load_scenario("tracking").model_at([1e9, 1e9 + 0.25, 1e9 + 2]).u.tolist()
             [0.0, 0.25, 1.75]
         """
-        if _inputs.is_traced(times):
-            raise ValueError("times cannot be traced. Give the lengths to model.replace(u=...).")
-        times = _inputs.as_vector(times, "times").astype(np.float64)
-        if not times.size:
-            raise ValueError("times is empty.")
-        lengths = np.diff(times, prepend=times[0])
-        for step in np.flatnonzero(lengths < 0)[:1]:
-            raise ValueError(f"times must not fall, but times[{step}] is before the one above it.")
+        lengths = _step_lengths(times)
         if motion_of(self.model) is not None:
             return self.model.replace(u=lengths)
-        self.model.require_steps(len(times))
+        self.model.require_steps(len(lengths))
         steps = lengths[1:]
         if steps.size and (abs(steps - np.median(steps)) > JITTER * np.median(steps)).any():
             _inputs.warn(
@@ -137,6 +130,23 @@ class Scenario:
                 "no clock and takes them all alike. Give it a motion in place of A and Q."
             )
         return self.model
+
+
+def _step_lengths(times: Any) -> np.ndarray:
+    if _inputs.is_traced(times):
+        raise ValueError("times cannot be traced. Give the lengths to model.replace(u=...).")
+    if getattr(getattr(times, "dtype", None), "kind", "f") in "mM":
+        raise ValueError("times must be seconds, such as a log's times, and not dates.")
+    given = _inputs.as_vector(times, "times")
+    if not given.size:
+        raise ValueError("times is empty.")
+    lengths = np.diff(given.astype(np.float64), prepend=float(given[0]))
+    for step in np.flatnonzero(lengths < 0)[:1]:
+        raise ValueError(f"times must not fall, but times[{step}] is before the one above it.")
+    grain = np.spacing(abs(given).max()) if given.dtype == np.float32 else 0
+    if given.size > 1 and grain > 0.01 * np.median(lengths[1:]):
+        _inputs.warn(f"times is in float32, which has rounded it to {grain:.3g} s. Use float64.")
+    return lengths
 
 
 def usual_coordinates(model: AbstractModel) -> tuple[str, ...]:
