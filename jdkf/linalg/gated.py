@@ -16,7 +16,7 @@ from jaxtyping import Array, Bool, Float
 from jdkf._compile import full_precision
 from jdkf.linalg.doubling import most_doublings
 from jdkf.linalg.krylov import gmres
-from jdkf.linalg.small import ceiling, saturate
+from jdkf.linalg.small import ceiling, in_turn, saturate
 
 Square = Float[Array, "height height"]
 Blocks = Float[Array, "count size size"]
@@ -247,5 +247,5 @@ def amplification(F: Square, stages: Sequence[Stage], noise: Square) -> tuple[Ar
         x = _solve(_Series.of(F, source), feedback, source, 10 * _tolerance(F.dtype))
         # Lyapunov's theorem: x and x - step(x) are both positive definite.
         proof = jnp.stack([x, x - F @ x @ F.T - feedback(x)]) / scale[None]
-        stable &= jnp.isfinite(jnp.linalg.cholesky(proof)).all()
+        stable &= jnp.isfinite(in_turn(jnp.linalg.cholesky, proof)).all()
     return jnp.where(stable, jnp.diagonal(x / scale).max(), jnp.inf), jnp.diagonal(usual)

@@ -162,7 +162,7 @@ def _signs(upper: Array) -> Array:
 
 @jax.custom_jvp
 def _rotate_away(tall: Array) -> Array:
-    upper = jnp.linalg.qr(tall, mode="r")
+    upper = small.in_turn(lambda matrix: jnp.linalg.qr(matrix, mode="r"), tall)
     return upper * _signs(upper)[..., None]
 
 
@@ -171,6 +171,6 @@ def _rotate_away(tall: Array) -> Array:
 def _rotate_away_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
     # QR's own derivative divides by the pivots. Holding the rotation still does not, and it gives
     # `root root'` the same derivative at any rank.
-    rotation, upper = jnp.linalg.qr(primals[0])
+    rotation, upper = small.in_turn(jnp.linalg.qr, primals[0])
     signs = _signs(upper)[..., None]
     return upper * signs, (rotation.swapaxes(-1, -2) @ tangents[0]) * signs

@@ -232,6 +232,17 @@ def batched_last(kernel: Callable[..., Any]) -> Callable[..., Any]:
     return outer
 
 
+def in_turn(factorise: Callable[..., Any], *matrices: Float[Array, "*batch rows columns"]) -> Any:
+    """A library's factorisation of a batch that lies first, on a CPU one matrix at a time.
+
+    Given a large batch, JAX's LAPACK kernels wait for helpers from the thread pool that they run
+    in. Once as many of them run side by side as there are cores, they wait for ever.
+    """
+    if matrices[0].ndim == 2 or jax.default_backend() != "cpu":
+        return factorise(*matrices)
+    return jax.lax.map(lambda each: in_turn(factorise, *each), matrices)
+
+
 def stack(trees: list[Any]) -> Any:
     """Pytrees of one structure as a single one, whose leaves have a new first axis."""
     return jax.tree.map(lambda *leaves: jnp.stack(leaves), *trees)

@@ -135,11 +135,15 @@ def regress(
         blocks *= scale[:, :, None] * scale[:, None]
         # A little more than rounding on the diagonal shares a gain among equal columns.
         diagonal = 1 + 16 * columns.shape[1] * float(jnp.finfo(cov.dtype).eps)
-        lower = jnp.linalg.cholesky(jnp.where(np.eye(columns.shape[1])[None], diagonal, blocks))
+        blocks = jnp.where(np.eye(columns.shape[1])[None], diagonal, blocks)
         sides = wanted.at[places].get(mode="fill", fill_value=0) * scale[:, :, None]
-        solved = jax.scipy.linalg.cho_solve((lower, True), sides) * scale[:, :, None]
+        solved = small.in_turn(_solve, blocks, sides) * scale[:, :, None]
         entries = entries.at[places].set(solved, mode="drop")
     return Sparse(support, entries)
+
+
+def _solve(cov: Array, sides: Array) -> Array:
+    return jax.scipy.linalg.cho_solve((jnp.linalg.cholesky(cov), True), sides)
 
 
 @functools.lru_cache(maxsize=16)
