@@ -148,8 +148,10 @@ def test_a_saved_design_runs(command):
     design = jdkf.WeightedFilter(scenario.network, [0.5, 0.3], {(1, 0): 0.25})
     jdkf.save("design.npz", design, names=NAMES)
     command("run", "room.toml", "log.csv", "--filter", "design.npz", "-o", "out.tsv")
-    expected = jdkf.run(design, scenario.model_at(TIMES), YS).mean.ravel()
-    np.testing.assert_allclose(pd.read_csv("out.tsv", sep="\t").iloc[:, 2], expected)
+    model, table = scenario.model_at(TIMES), pd.read_csv("out.tsv", sep="\t")
+    np.testing.assert_allclose(table.iloc[:, 2], jdkf.run(design, model, YS).mean.ravel())
+    exact = jdkf.exact_error(design, model, len(YS), observed=np.isfinite(YS))
+    np.testing.assert_allclose(table.iloc[:, 3] ** 2, exact.mse.ravel())
 
 
 @pytest.mark.parametrize("smooth", [False, True])

@@ -31,7 +31,9 @@ class Log:
         return f"<Log of {self}>"
 
     def __str__(self) -> str:
+        steps, seconds = len(self.times), np.ptp(self.times)
+        span = f"{seconds:,.6g}" if seconds < 1e5 else f"{seconds:,.0f}"
         return (
-            f"{len(self.times):,} steps over {self.times[-1] - self.times[0]:,.7g} s: "
+            f"{steps:,} step{'s' * (steps > 1)} over {span} s: "
             f"{self.used:,} readings used, {self.missing:,} missing, {self.ignored:,} ignored"
         )

@@ -5,8 +5,11 @@ from typing import Any
 import jax
 import numpy as np
 
+from jdkf import _inputs
 from jdkf._progress import progress_of
 from jdkf.design.fitting import fit as fit_model
+from jdkf.estimate import Estimate, unchecked_estimate
+from jdkf.evaluation.exact import exact_error
 from jdkf.evaluation.run import run as run_filter
 from jdkf.evaluation.smooth import smooth as smooth_record
 from jdkf.filters.gated import Gated
@@ -90,16 +93,24 @@ def run(
 
 def _estimate(
     filter_: Any, model: Any, log: Log, key: jax.Array, gate: float | None, smooth: bool
-) -> tuple[Any, Any]:
+) -> tuple[Estimate, Any]:
     """The estimate, and that of the gated filter. A smoother skips what the gate rejected."""
-    if gate is None:
-        plain = (
-            smooth_record(model, log.ys) if smooth else run_filter(filter_, model, log.ys, key=key)
-        )
-        return plain, None
-    gated: Any = run_filter(Gated(filter_, gate), model, log.ys, key=key)
-    kept = np.where(np.asarray(gated.rejected)[:, model.rows.owner], np.nan, log.ys)
-    return smooth_record(model, kept) if smooth else gated, gated
+    gated: Any = None
+    ys = log.ys
+    if gate is not None:
+        gated = run_filter(Gated(filter_, gate), model, ys, key=key)
+        ys = np.where(np.asarray(gated.rejected)[:, model.rows.owner], np.nan, ys)
+    if smooth:
+        return smooth_record(model, ys), gated
+    estimate = run_filter(filter_, model, ys, key=key) if gated is None else gated
+    if estimate.cov is None:
+        # Fixed gains carry no covariance, but their error under the model is known exactly.
+        try:
+            cov = exact_error(filter_, model, len(ys), observed=~np.isnan(ys)).cov
+            estimate = unchecked_estimate(estimate.mean, cov)
+        except (ValueError, MemoryError) as error:
+            _inputs.warn(f"The estimates have no standard deviations. {error}")
+    return estimate, gated
 
 
 def fit(

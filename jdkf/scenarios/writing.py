@@ -78,11 +78,16 @@ def _by_node(fields: dict[str, Any]) -> dict[str, Any]:
     """With what belongs to a node as a list, without offsets of zero, and in the short forms."""
     fields = {k: v for k, v in fields.items() if k not in ("b", "d") or v.ndim > 1 or v.any()}
     fields |= {key: _variances(fields[key]) for key in ("Q", "P0") if key in fields}
+    fields |= {k: fields[k].flat[0] for k in ("A", "Q", "P0") if _is_number(fields.get(k))}
     if isinstance(fields["R"], list):
         fields["R"] = [_single(_variances(block)) for block in fields["R"]]
     if "d" in fields and fields["d"].ndim == 1:
         fields["d"] = [_single(d) for d in np.split(fields["d"], np.cumsum(fields["sizes"])[:-1])]
     return fields
+
+
+def _is_number(matrix: Any) -> bool:
+    return np.shape(matrix) in ((1,), (1, 1))
 
 
 def _variances(cov: np.ndarray) -> np.ndarray:
