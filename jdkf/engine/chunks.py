@@ -22,6 +22,7 @@ from jdkf import _inputs, _threads
 from jdkf._compile import compiled_briefly, compiled_wide
 from jdkf.engine import devices, footprint, noise, samplers
 from jdkf.engine.errors import ErrorSystem
+from jdkf.engine.focus import Focus
 from jdkf.engine.planned import Planned
 from jdkf.engine.turns import Program, State
 from jdkf.model import Model
@@ -44,6 +45,7 @@ class Job(NamedTuple):
     steps: int
     runs: int
     fast: bool = True
+    focus: Focus | None = None
 
 
 def chunking(model: Model, runs: int) -> tuple[int, int]:
@@ -117,7 +119,7 @@ def _program(job: Job, chunks: int, threads: int) -> tuple[Program, State]:
 @compiled_briefly
 def _prepare(job: Job, chunks: int, threads: int) -> tuple[Program, State]:
     _, width = chunking(job.model, job.runs)
-    each, _ = samplers.group(job.sources, width)
+    each, _ = samplers.group(job.sources, width, job.focus)
     key = fast_key(job.key) if job.fast else job.key
     program = Program(each, job.model, key, job.missing, job.steps, job.runs, width)
     working = program.working_bytes()

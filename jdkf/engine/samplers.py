@@ -17,6 +17,7 @@ from jdkf.core.draws import draw_links, injected_noise
 from jdkf.core.per_run import PerRun
 from jdkf.engine import tails
 from jdkf.engine.errors import Errors, ErrorSystem
+from jdkf.engine.focus import Focus
 from jdkf.engine.planned import Folded, Planned, Sparse, at
 from jdkf.linalg import psd, small
 
@@ -35,6 +36,7 @@ class Draw(NamedTuple):
     key: PRNGKeyArray
     # One for the runs that count, and zero for those that only fill the last chunk.
     kept: Float[Array, "runs"]
+    focus: Focus | None = None
 
     def extended(self, size: int) -> Array:
         """The model's normal numbers, and after them as many of the filter's own as make `size`."""
@@ -65,19 +67,23 @@ def _finish(array: Array) -> Array:
 
 
 def _reduce(
-    errors: Errors, whitener: Array | None, kept: Array, system: ErrorSystem | None
+    errors: Errors, whitener: Array | None, draw: Draw, system: ErrorSystem | None
 ) -> Reduced:
     """The sums of the errors, those of their squares in the order of `Sums`, and any tails.
 
     A product with a vector adds up the runs much faster than `sum` does.
     """
-    square, counts = small.square(errors), {}
+    kept, focus, counts = draw.kept, draw.focus, {}
+    chosen = None if focus is None else focus.coordinates
+    square = small.square(errors if chosen is None else errors[:, np.array(chosen)])
     nees = None if whitener is None else small.whitened_square(whitener, errors)
     if system is not None and system.can_get_lost:
         counts = tails.tally(square, nees, errors.shape[1], tails.scale_of(system.model), kept)
         sound = tails.is_sound(square, nees)
         errors = jnp.where(sound[:, None], errors, 0)
         square, nees = jax.tree.map(lambda x: jnp.where(sound, x, 0), (square, nees))
+    if focus is not None and focus.since is not None:
+        counts["per run"] = jnp.where(draw.step >= focus.since, square, 0)
     rows = [square, square**2, (small.total(square, cheap=True)[None] / len(square)) ** 2, nees]
     return errors @ kept, jnp.concatenate([row for row in rows if row is not None]) @ kept, counts
 
@@ -103,7 +109,7 @@ def _follow(
 ) -> tuple[Any, Reduced]:
     carry, errors = plan.apply(draw.step, gains, carry, draw.extended(plan.noise_size), _finish)
     system = plan.system if isinstance(plan, Sparse) else None
-    return carry, _reduce(errors, whitener, draw.kept, system)
+    return carry, _reduce(errors, whitener, draw, system)
 
 
 class SharedGains(eqx.Module):
@@ -166,7 +172,7 @@ class OwnGains(eqx.Module):
         own = self.filter.per_run_results(self.system.model.at(draw.step), memory, means[0])
         cov = own.cov if cov is None else cov
         whitener = None if cov is None else _whitener(cov)
-        error, squares, counts = _reduce(errors, whitener, draw.kept, self.system)
+        error, squares, counts = _reduce(errors, whitener, draw, self.system)
         each = {"sent": own.sent} | (own.verdicts._asdict() if own.verdicts else {})
         counts |= {name: values @ draw.kept for name, values in each.items() if values is not None}
         return (memory, means), (error, squares, counts)
@@ -188,11 +194,37 @@ def _both(first: Any, second: Any) -> Any:
     return second if first is None else first if second is None else first & second
 
 
-Sampler = SharedGains | Stacked | OwnGains
+class Focused(eqx.Module):
+    """A sampler that scores a `Focus`.
+
+    A run's errors are correlated in time, so the spread of their average needs each run's total.
+    The counts gain the sums of the totals and of their squares, with the nodes' mean as a last row.
+    """
+
+    sampler: SharedGains | Stacked | OwnGains
+    focus: Focus
+
+    def start(self, normals: Array) -> Any:
+        filters = (len(self.sampler.plans),) if isinstance(self.sampler, Stacked) else ()
+        totals = jnp.zeros((*filters, self.focus.nodes, normals.shape[1]), normals.dtype)
+        return self.sampler.start(normals), None if self.focus.since is None else totals
+
+    def advance(self, carry: Any, draw: Draw) -> tuple[Any, Reduced]:
+        carry, totals = carry
+        carry, reduced = self.sampler.advance(carry, draw._replace(focus=self.focus))
+        if totals is not None:
+            # The one error of a filter with a sink fills every node's row.
+            totals += reduced[2].pop("per run")
+            rows = jnp.concatenate([totals, totals.mean(-2, keepdims=True)], -2)
+            reduced[2].update(total=rows @ draw.kept, total_square=rows**2 @ draw.kept)
+        return (carry, totals), reduced
+
+
+Sampler = SharedGains | Stacked | OwnGains | Focused
 
 
 def group(
-    sources: list[Planned | ErrorSystem], runs: int
+    sources: list[Planned | ErrorSystem], runs: int, focus: Focus | None = None
 ) -> tuple[list[Sampler], Callable[[list[Reduced]], list[Sums]]]:
     """As few samplers as will do, and the function that gives each source its own sums back."""
     groups: dict[Any, list[int]] = {}
@@ -202,7 +234,7 @@ def group(
         kind = (structure, *(x.shape for x in leaves)) if stacks else index
         groups.setdefault(kind, []).append(index)
 
-    def sampler(members: list[int]) -> Sampler:
+    def sampler(members: list[int]) -> SharedGains | Stacked | OwnGains:
         plans: list[Any] = [sources[index] for index in members]
         if isinstance(plans[0], ErrorSystem):
             return OwnGains.of(plans[0], runs)
@@ -216,4 +248,5 @@ def group(
                 found[index] = _name(*jax.tree.map(operator.itemgetter(where), total))
         return [found[index] for index in range(len(sources))]
 
-    return [sampler(members) for members in groups.values()], separate
+    each = map(sampler, groups.values())
+    return [one if focus is None else Focused(one, focus) for one in each], separate

@@ -16,6 +16,7 @@ from jdkf.core.base import AbstractFilter
 from jdkf.engine import chunks, errors, samplers, tails
 from jdkf.engine.conditions import Conditions, read_conditions, read_missing
 from jdkf.engine.errors import ErrorSystem
+from jdkf.engine.focus import Focus, read_focus
 from jdkf.engine.planned import Planned, source_of
 from jdkf.linalg import small
 from jdkf.model import Model, NonlinearModel
@@ -41,6 +42,8 @@ class MonteCarloError(eqx.Module):
         lost: The share of runs whose error is over ten times what the node claims, or is not
             finite. The means take in the former and leave out the latter.
         rejected: The share of each node's measurements that a gate rejects.
+        average_stderr: With `average=`, the standard error of the mean of `mse` over those steps.
+        mean_average_stderr: The same for the mean over those steps and the nodes.
     """
 
     mse: Float[Array, "steps nodes"]
@@ -52,6 +55,8 @@ class MonteCarloError(eqx.Module):
     median: Float[Array, "steps nodes"] | None = None
     lost: Float[Array, "steps nodes"] | None = None
     rejected: Float[Array, "steps nodes"] | None = None
+    average_stderr: Float[Array, "nodes"] | None = None
+    mean_average_stderr: Float[Array, ""] | None = None
 
 
 def monte_carlo(
@@ -66,6 +71,8 @@ def monte_carlo(
     observed: Any = None,
     links: Any = None,
     noise: Callable[..., Any] | None = None,
+    coordinates: Any = None,
+    average: bool | int = False,
     mesh: Mesh | None = None,
 ) -> Any:
     """Estimate errors by simulation. Memory does not grow with `runs`.
@@ -88,6 +95,10 @@ def monte_carlo(
             fails with the network's `loss`. A filter with no network is not affected.
         noise: A function `noise(key, q, r)` that draws the truth's noise, for heavy tails and
             outliers. It gets the Gaussian noise of one step of one run, and returns the new pair.
+        coordinates: The numbers of the coordinates that count in `mse` and `median`. By default
+            all. `nees`, `bias` and `lost` are always of the whole state.
+        average: `True` or a number `n`, for the standard error of a time average: of the mean of
+            `mse` over all steps, or over the last `n`.
         mesh: Devices to spread the runs over. It changes the result only by rounding.
 
     Returns:
@@ -110,13 +121,15 @@ def monte_carlo(
         # One plain axis, so that neither the caller's axes nor their types reach the results.
         mesh = Mesh(mesh.devices.ravel(), ("runs",))
     conditions = read_conditions(filters, believed, steps, missing, observed, links, noise)
+    focus = read_focus(coordinates, average, believed, steps)
 
     def prepare(case: tuple[AbstractFilter, Conditions]) -> Planned | ErrorSystem:
         return source_of(case[0], believed, true, steps, case[1])
 
     threads = min(_threads.workers(filters, model, truth, conditions), len(filters))
     sources = list(_threads.concurrently(prepare, zip(filters, conditions, strict=True), threads))
-    results = sample(sources, believed, key, read_missing(missing, believed), steps, runs, mesh)
+    missing = read_missing(missing, believed)
+    results = sample(sources, believed, key, missing, steps, runs, mesh, focus=focus)
     for filter_, result in zip(filters, results, strict=True):
         checks.require_finite(filter_, model, result, allow_inf=True)
     return wrap(results)
@@ -138,14 +151,15 @@ def sample(
     runs: int,
     mesh: Mesh | None = None,
     progress: Callable[[float], None] | None = None,
+    focus: Focus | None = None,
 ) -> list[MonteCarloError]:
     """The sampled errors, from what `source_of` made of the filters."""
     missing = None if missing is None else missing.astype(jnp.float32)
-    job = chunks.Job(sources, model, key, missing, steps, runs)
+    job = chunks.Job(sources, model, key, missing, steps, runs, focus=focus)
     sums = chunks.total(job, mesh, progress)
     if not _inputs.is_traced(sums):
         _warn_of_breakdowns(sums, runs)
-    return summarise(sums, model, runs)
+    return summarise(sums, model, runs, focus)
 
 
 def _warn_of_breakdowns(sums: list[samplers.Sums], runs: int) -> None:
@@ -160,11 +174,13 @@ def _warn_of_breakdowns(sums: list[samplers.Sums], runs: int) -> None:
 
 
 @compiled_briefly
-def summarise(sums: list[samplers.Sums], model: Model, runs: int) -> list[MonteCarloError]:
-    return [_summary(each, model, runs) for each in sums]
+def summarise(
+    sums: list[samplers.Sums], model: Model, runs: int, focus: Focus | None
+) -> list[MonteCarloError]:
+    return [_summary(each, model, runs, focus) for each in sums]
 
 
-def _summary(sums: samplers.Sums, model: Model, runs: int) -> MonteCarloError:
+def _summary(sums: samplers.Sums, model: Model, runs: int, focus: Focus | None) -> MonteCarloError:
     counts = sums.counts
     sound = counts.get("sound", jnp.full_like(sums.square, runs))
 
@@ -185,4 +201,9 @@ def _summary(sums: samplers.Sums, model: Model, runs: int) -> MonteCarloError:
         more["median"] = tails.median(counts["sizes"], tails.scale_of(model))
     if "rejected" in counts:
         more["rejected"] = counts["rejected"] / jnp.maximum(counts["tested"], 1)
+    if focus is not None and focus.since is not None:
+        spread = stderr(counts["total"][-1] / runs, counts["total_square"][-1], jnp.asarray(runs))
+        spread /= len(mse) - focus.since
+        more["average_stderr"] = errors.infinite_where(gone[-1], spread[: mse.shape[1]])
+        more["mean_average_stderr"] = errors.infinite_where(gone[-1].any(), spread[-1])
     return MonteCarloError(mse, of_node, nees, bias, of_mean, **more)
