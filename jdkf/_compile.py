@@ -1,18 +1,18 @@
 """How numeric entry points are compiled, and how large a dense problem may be."""
 
 import contextlib
-import dataclasses
+import contextvars
 import functools
 import os
-import threading
 from collections.abc import Callable, Iterator
 from pathlib import Path
-from typing import Any, ParamSpec, TypeVar
+from typing import Any, ParamSpec, TypeVar, cast
 
 import equinox as eqx
 import jax
 import numpy as np
 
+from jdkf import _cache
 from jdkf._inputs import in_trace
 
 P = ParamSpec("P")
@@ -22,7 +22,9 @@ DENSE_LIMIT_BYTES = 2**28
 
 _LEVEL = "xla_backend_optimization_level"
 _quick: dict[str, int] = {}
-_hurried = threading.Event()
+# The older code generator takes half the time, in the releases that still have it.
+_OLDER = {"xla_cpu_use_fusion_emitters": False}
+_hurried = contextvars.ContextVar("hurried", default=False)
 
 
 def full_precision(function: Callable[P, T]) -> Callable[P, T]:
@@ -44,42 +46,14 @@ def full_precision(function: Callable[P, T]) -> Callable[P, T]:
     return wrapped
 
 
-@functools.partial(
-    jax.tree_util.register_dataclass, data_fields=["arrays"], meta_fields=["others", "structure"]
-)
-@dataclasses.dataclass(frozen=True)
-class _Packed:
-    """A pytree of which `jit` traces the arrays, and takes every other leaf as static."""
-
-    arrays: list[Any]
-    others: tuple[Any, ...]
-    structure: Any
-
-    @classmethod
-    def of(cls, tree: Any) -> "_Packed":
-        leaves, structure = jax.tree.flatten(tree)
-        arrays = [leaf if eqx.is_array(leaf) else None for leaf in leaves]
-        others = (
-            leaf if array is None else None for leaf, array in zip(leaves, arrays, strict=True)
-        )
-        return cls(arrays, tuple(others), structure)
-
-    def unpack(self) -> Any:
-        pairs = zip(self.arrays, self.others, strict=True)
-        return self.structure.unflatten(other if array is None else array for array, other in pairs)
-
-
 def compiled(function: Callable[P, T]) -> Callable[P, T]:
-    """Compile at full precision. Arrays are traced and every other argument is static.
-
-    `eqx.filter_jit` does the same, but it is slower to call and it waits for each result.
-    """
+    """Compile at full precision. Arrays are traced and every other argument is static."""
     return _with_options(function, dict)
 
 
 def compiled_briefly(function: Callable[P, T]) -> Callable[P, T]:
     """`compiled`, for a program whose compilation far outlasts its run on a small problem."""
-    return _with_options(function, lambda: {_LEVEL: 0} if _hurried.is_set() else {})
+    return _with_options(function, lambda: {_LEVEL: 0, **_OLDER} if _hurried.get() else {})
 
 
 def compiled_wide(function: Callable[P, T], *, in_place: bool = False) -> Callable[P, T]:
@@ -95,26 +69,27 @@ def _with_options(
 ) -> Callable[P, T]:
     given_up = 1 if in_place else 0
 
-    def program(spent: Any, arguments: _Packed) -> _Packed:
-        args, kwargs = arguments.unpack()
-        return _Packed.of(full_precision(function)(*spent, *args, **kwargs))
+    def program(kept: tuple[Any, Any], spent: tuple[Any, ...]) -> T:
+        return full_precision(function)(*spent, *kept[0], **kept[1])
 
     program.__name__ = function.__name__
-    nested = jax.jit(program)
 
     @functools.cache
-    def outermost(options: tuple[tuple[str, int], ...]) -> Callable[..., _Packed]:
-        usable = {name: value for name, value in options if _is_usable(name, value)}
-        return jax.jit(program, donate_argnums=range(given_up), compiler_options=usable)
+    def jitted(options: tuple[tuple[str, int], ...], donates: bool) -> Callable[..., T]:
+        donate = "warn-except-first" if donates else "none"
+        return cast(Any, eqx.filter_jit)(program, donate=donate, compiler_options=dict(options))
 
     @functools.wraps(function)
     def call(*args: P.args, **kwargs: P.kwargs) -> T:
-        arguments = args[:given_up], _Packed.of((args[given_up:], kwargs))
+        arguments = (args[given_up:], kwargs), args[:given_up]
         # The options are chosen for XLA's CPU compiler, and only an outermost `jit` takes any.
         options = _quick | wanted() if jax.default_backend() == "cpu" else {}
-        if (options or in_place) and not in_trace(arguments):
-            return outermost(tuple(options.items()))(*arguments).unpack()
-        return nested(*arguments).unpack()
+        if not (options or in_place or _cache.is_on()) or in_trace(arguments):
+            return jitted((), False)(*arguments)
+        options = {name: value for name, value in options.items() if _is_usable(name, value)}
+        if _cache.is_on() and (result := _cache.call(program, function, arguments, options)):
+            return result[0]
+        return jitted(tuple(options.items()), in_place)(*arguments)
 
     return call
 
@@ -135,13 +110,13 @@ def _is_usable(name: str, value: int) -> bool:
 
 
 @contextlib.contextmanager
-def hurried() -> Iterator[None]:
-    """Leave those programs unoptimised, in every thread, because they will run only once."""
-    _hurried.set()
+def hurried(wanted: bool = True) -> Iterator[None]:
+    """Leave those programs unoptimised, which takes under half the time to compile."""
+    token = _hurried.set(wanted or _hurried.get())
     try:
         yield
     finally:
-        _hurried.clear()
+        _hurried.reset(token)
 
 
 def require_fits(what: str, shape: tuple[int, ...], dtype: Any, cure: str) -> None:
@@ -156,5 +131,4 @@ def require_fits(what: str, shape: tuple[int, ...], dtype: Any, cure: str) -> No
 
 def prefer_quick_compilation(level: int = 1) -> None:
     """For a process of jdkf's own, in which each program runs once. The user's flags win."""
-    # The older code generator takes half the time, in the releases that still have it.
-    _quick.update({_LEVEL: level, "xla_cpu_use_fusion_emitters": False})
+    _quick.update({_LEVEL: level, **_OLDER})

@@ -31,6 +31,9 @@ class Graph:
     def __eq__(self, other: object) -> bool:
         return isinstance(other, Graph) and self._identity == other._identity
 
+    def __reduce__(self) -> tuple[type, tuple[int, np.ndarray, bool]]:
+        return Graph, (self.num_nodes, self.edges, self.directed)
+
     def __repr__(self) -> str:
         kind = "directed edges" if self.directed else "edges"
         return f"<{self.num_nodes} nodes, {len(self.edges)} {kind}>"
