@@ -166,6 +166,45 @@ ROWS = [
         errors=True,
         slower=12,
     ),
+    Row(
+        "greedy gains, 500 subsystems",
+        "coupled.greedy:500",
+        "NumPy by hand",
+        "coupled.numpy_greedy:500",
+        tolerance=1e-6,
+        errors=True,
+    ),
+    *(
+        Row(
+            "decentralised design, 500 subsystems",
+            "coupled.designed:500",
+            name,
+            f"coupled.{peer}:500",
+            tolerance=tolerance,
+            errors=True,
+            gigabytes=4,
+            seconds=180,
+        )
+        for name, peer, tolerance in (
+            ("greedy, NumPy by hand", "numpy_greedy", -1e-4),
+            ("central gain, NumPy by hand", "central", 0.02),
+        )
+    ),
+    *(
+        Row(
+            f"{work}, 2,000 subsystems",
+            f"coupled.{contender}:2000",
+            "itself, 500",
+            f"coupled.{contender}:500",
+            tolerance=0.1,
+            errors=True,
+            slower=6,
+        )
+        for work, contender in (
+            ("5,000 decentralised steps", "record"),
+            ("100 sampled steps", "sampled"),
+        )
+    ),
     *against(
         "1,000 Riccati equations",
         "algebra.equations:are:jdkf",
