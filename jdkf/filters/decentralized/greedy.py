@@ -1,7 +1,7 @@
 """The best gains for one step, row by row, until they settle.
 
-This is the one-step method of Viegas, Batista, Oliveira and Silvestre, "Discrete-time distributed
-Kalman filter design for formations of autonomous vehicles", on the joint error of all copies.
+On disjoint parts this is the one-step method of the DECENTER toolbox. Here it works on the joint
+error of all copies, so parts may overlap.
 """
 
 from collections.abc import Callable

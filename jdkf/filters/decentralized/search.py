@@ -111,7 +111,7 @@ def _early(problem: Problem, gains: Gains, variances: Array, _: Array) -> tuple[
 
 @compiled
 def _better(first: Found, second: Found) -> Found:
-    """The search may end with the first, if the second would have ended it."""
+    """The less costly. If the second would end the search, a better first one ends it too."""
     best = jax.tree.map(lambda a, b: jnp.where(first.cost < second.cost, a, b), first, second)
     return best._replace(settled=best.settled | second.serves)
 
