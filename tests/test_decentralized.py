@@ -116,6 +116,9 @@ def test_run_follows_the_definition_with_gaps_and_a_changing_model():
     estimate = jdkf.run(filter_, model, ys)
     np.testing.assert_allclose(estimate.mean, np.array(expected)[:, None], atol=1e-12)
     assert estimate.cov is None
+    np.testing.assert_allclose(
+        filter_.step(model, filter_.init(model), ys[0])[1].mean, expected[:1]
+    )
     jax.tree.map(
         np.testing.assert_array_equal, (filter_.gains, filter_.weights), (tuple(gains), weights)
     )
@@ -163,6 +166,14 @@ def test_two_coupled_nodes_that_hear_each_other_are_the_central_filter():
     start = automatic.first_filter(model, jdkf.Network.path(2), None, None, [[0], [1]])
     assert jdkf.steady_error(start, model).mse[0] == pytest.approx(central_trace(model), 1e-8)
     assert central_trace(model) <= 1.30
+
+
+def test_a_pattern_is_never_set_aside_for_a_weighted_start():
+    given = pair(np.eye(2)), jdkf.Network.path(2, loss=0.1), None
+    with pytest.raises(ValueError, match="lossy links"):
+        automatic.first_filter(*given, None, [[0], [1]], np.eye(2))
+    with pytest.raises(ValueError, match="message size"):
+        automatic.first_filter(*given, 1, [[0], [1]], np.eye(2))
 
 
 @pytest.mark.parametrize("missing", [None, 0.2])
