@@ -48,48 +48,50 @@ def predict(root: Dual, A: Dual, Q: Dual) -> Dual:
 
 
 def absorb(
-    root: Dual,
-    sensors: kalman.Sensors,
-    slopes: kalman.Sensors,
-    due: Bool[Array, "meas"],
-    weights: Float[Array, "meas"],
-    score: Score,
-) -> tuple[Dual, Dual, Score]:
-    """Take the rows `[innovation, C]` that are due, and return the mean's change and the new root.
+    root: Dual, sensors: kalman.Sensors, slopes: kalman.Sensors, due: Bool[Array, "meas"]
+) -> tuple[Dual, Dual, Dual, Dual]:
+    """Take the rows `[innovation, C]` that are due, in a time in proportion to their number.
 
-    The work is in proportion to their number. `weights` multiply their information.
+    Return the change of the mean, the new root, and the innovations in turn with their variances.
     """
     own = sensors._replace(rows=sensors.rows[:, 1:], original=sensors.original[:, 1:])
     potter = kalman.potter(root.value, own)
 
-    def take(carry: tuple[Array, Dual, Dual, Score]) -> tuple[Array, Dual, Dual, Score]:
-        due, change, root, score = carry
+    def take(carry: tuple[Any, ...]) -> tuple[Any, ...]:
+        due, change, root, terms = carry
         index = jnp.argmax(due)
         row, d_row = sensors.rows[index], slopes.rows[index]
         c, dc = row[1:], d_row[1:]
         after, (gain, s) = potter(root.value, index)
         inverse = small.reciprocal(s, s != 0)
-        e = row[0] - c @ change.value
-        de = d_row[0] - _along(change.value, dc) - _along(c, change.slopes)
+        e = row[0] - small.dot(c, change.value)
+        de = d_row[0] - change.value @ dc - c @ change.slopes
         # The derivative of `P c`.
-        dv = _along(c, root.slopes) + root.value @ (root.value.T @ dc)
-        ds = _along(c, dv) + s * _along(gain, dc) + slopes.variances[index]
-        dk = (dv - jnp.outer(gain, ds)) * inverse
-        change = Dual(change.value + gain * e, change.slopes + dk * e + jnp.outer(gain, de))
-        half = dv - jnp.outer(gain, ds / 2)
+        dv = jnp.tensordot(c, root.slopes, 1) + root.value @ (root.value.T @ dc)
+        ds = c @ dv + s * (gain @ dc) + slopes.variances[index]
+        half = small.store(dv - jnp.outer(gain, ds / 2))
+        moved = half * (e * inverse) + jnp.outer(gain, de - ds * (e * inverse / 2))
+        change = Dual(change.value + gain * e, change.slopes + moved)
         root = Dual(after, root.slopes - gain[:, None, None] * half - half[:, None] * gain[:, None])
-        surprise, relative = e**2 * inverse, ds * inverse
-        term = Score(
-            -(surprise + jnp.log(jnp.where(s == 0, 1, 2 * math.pi * s))) / 2,
-            (surprise - 1) / 2 * relative - e * inverse * de,
-            weights[index] * (jnp.outer(inverse * de, de) + jnp.outer(relative / 2, relative)),
-            (s != 0).astype(s.dtype),
-        )
-        return due.at[index].set(False), change, root, jax.tree.map(jnp.add, score, term)
+        terms = jax.tree.map(lambda all_, x: all_.at[index].set(x), terms, ((e, de), (s, ds)))
+        return due.at[index].set(False), change, root, terms
 
     nothing = Dual(jnp.zeros_like(root.value[0]), jnp.zeros_like(root.slopes[0]))
-    return jax.lax.while_loop(lambda carry: carry[0].any(), take, (due, nothing, root, score))[1:]
+    blank = jnp.zeros_like(sensors.variances), jnp.zeros_like(slopes.variances)
+    start = due, nothing, root, (blank, blank)
+    _, change, root, (e, s) = jax.lax.while_loop(lambda carry: carry[0].any(), take, start)
+    return change, root, Dual(*e), Dual(*s)
 
 
-def _along(vector: Array, slopes: Array) -> Array:
-    return small.dot(small.lift(vector, slopes.ndim), slopes)
+def score(e: Dual, s: Dual, weights: Float[Array, "meas"]) -> Score:
+    """That of independent innovations, but for those of no variance. `weights` are 0 or 1."""
+    used = s.value != 0
+    scale = small.reciprocal(small.safe_sqrt(s.value), used)
+    white, shifts, spreads = e.value * scale, e.slopes * scale[:, None], s.slopes * scale[:, None] ** 2
+    rows = small.store(jnp.concatenate([weights[:, None] * shifts, weights[:, None] * spreads / math.sqrt(2)]))
+    return Score(
+        -small.total(white**2 + jnp.log(jnp.where(used, 2 * math.pi * s.value, 1))) / 2,
+        (white**2 - 1) / 2 @ spreads - white @ shifts,
+        rows.T @ rows,
+        used.sum(dtype=scale.dtype),
+    )

@@ -181,9 +181,10 @@ def _advance(
         ]
         mean, A, Q = map(Dual, *_differentiate(move, (values, slopes), mean, *matrices))
         (sensors, due), (changes, _) = _differentiate(sense, (values, slopes), mean)
-        weights = jnp.where(late, span.late[index], 1)
         root = sensitivity.predict(root, A, Q)
-        change, root, score = sensitivity.absorb(root, sensors, changes, due > 0, weights, score)
-        return (jax.tree.map(jnp.add, mean, change), root), score
+        change, root, *innovations = sensitivity.absorb(root, sensors, changes, due > 0)
+        term = sensitivity.score(*innovations, weights=jnp.where(late, span.late[index], 1))
+        mean, score = jax.tree.map(jnp.add, (mean, score), (change, term))
+        return (mean, root), score
 
     return jax.lax.fori_loop(0, span.length, step, (state, score))
