@@ -18,10 +18,17 @@ from jdkf.core.manner import Manner, update_jointly
 from jdkf.core.tracks import Arrivals
 from jdkf.estimate import Estimate, unchecked_estimate
 from jdkf.evaluation import stepwise
+from jdkf.evaluation.run import classify_gaps
 from jdkf.filters.central import CentralFilter
-from jdkf.linalg import psd, small
+from jdkf.linalg import kalman, psd, small
+from jdkf.linalg.one_kernel import as_one_kernel
 from jdkf.linalg.small import Matrices
 from jdkf.model import AbstractModel, Model, NonlinearModel
+from jdkf.model.base import assembled
+from jdkf.model.blocks import NodeBlocks
+from jdkf.model.model import FIELDS
+
+LONG_RECORD = 1024
 
 
 def smooth(model: Model | NonlinearModel, ys: Any) -> Estimate:
@@ -44,9 +51,31 @@ def smooth(model: Model | NonlinearModel, ys: Any) -> Estimate:
         ['3.0', '0.5']
     """
     model, ys = stepwise.admitted(model, ys)
-    estimate = unchecked_estimate(*_smooth(model, ys))
+    is_long = ys.ndim == 2 and len(ys) >= LONG_RECORD
+    if is_long and _has_constant_dense_noise(model) and classify_gaps(ys, True) == "none":
+        model, ys = _decorrelated(model, ys)
+    estimate = unchecked_estimate(*(_smooth_long if is_long else _smooth)(model, ys))
     checks.require_finite(CentralFilter(), model, estimate)
     return estimate
+
+
+def _has_constant_dense_noise(model: Any) -> bool:
+    constant = not {"C", "R"} & model.varying().keys()
+    return model.is_linear and constant and not isinstance(model.R, NodeBlocks)
+
+
+@compiled
+def _decorrelated(model: Any, ys: Array) -> tuple[Model, Array]:
+    """The same problem with independent rows, so that `R` is not factored again at each step."""
+    meas, d = model.measurement_size, model.d[: len(ys)] if model.d.ndim > 1 else model.d
+    sensors = kalman.decorrelate(model.C.stacked, (model.R + model.R.T) / 2, jnp.ones(meas, bool))
+    unmix = psd.solve_unit(sensors.lower, small.identity_like(sensors.lower))
+    fields = {name: getattr(model, name) for name in FIELDS} | {
+        "C": NodeBlocks(sensors.rows, (1,) * meas),
+        "R": NodeBlocks(sensors.variances[:, None], (1,) * meas, square=True),
+        "d": jnp.zeros_like(sensors.variances),
+    }
+    return assembled(Model, **fields), (ys - d) @ unmix.T
 
 
 class _Link(NamedTuple):
@@ -85,3 +114,6 @@ def _smooth(model: AbstractModel, ys: Array) -> tuple[Array, ...]:
     last = jnp.zeros_like(links.mean[0]), small.identity_like(links.root[0])
     smoothed = jax.lax.scan(_backward, last, links, reverse=True)[1]
     return tuple(stepwise.like_records(part[:, None], ys) for part in smoothed)
+
+
+_smooth_long = as_one_kernel(_smooth)

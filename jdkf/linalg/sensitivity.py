@@ -25,13 +25,16 @@ class Dual(NamedTuple):
 class Score(NamedTuple):
     """A log-likelihood, its gradient, Fisher's information, and the number of readings in them.
 
-    They are JAX's arrays during a pass, and NumPy's after it.
+    `early` is the information in a record's first part, and `squares` the sum of the whitened
+    innovations' squares. The arrays are NumPy's after a pass.
     """
 
     value: Any
     gradient: Any
     information: Any
+    early: Any
     readings: Any
+    squares: Any
 
 
 def predict(root: Dual, A: Dual, Q: Dual) -> Dual:
@@ -83,15 +86,19 @@ def absorb(
     return change, root, Dual(*e), Dual(*s)
 
 
-def score(e: Dual, s: Dual, weights: Float[Array, "meas"]) -> Score:
-    """That of independent innovations, but for those of no variance. `weights` are 0 or 1."""
+def score(e: Dual, s: Dual, early: Bool[Array, "meas"]) -> Score:
+    """That of independent innovations, but for those of no variance."""
     used = s.value != 0
     scale = small.reciprocal(small.safe_sqrt(s.value), used)
-    white, shifts, spreads = e.value * scale, e.slopes * scale[:, None], s.slopes * scale[:, None] ** 2
-    rows = small.store(jnp.concatenate([weights[:, None] * shifts, weights[:, None] * spreads / math.sqrt(2)]))
+    white, shifts = e.value * scale, e.slopes * scale[:, None]
+    spreads = s.slopes * scale[:, None] ** 2
+    rows = jnp.concatenate([shifts, spreads / math.sqrt(2)])
+    information, first = rows.T @ rows, jnp.tile(early, 2)
     return Score(
         -small.total(white**2 + jnp.log(jnp.where(used, 2 * math.pi * s.value, 1))) / 2,
         (white**2 - 1) / 2 @ spreads - white @ shifts,
-        rows.T @ rows,
+        information,
+        jax.lax.cond(early.any(), lambda: rows.T * first @ rows, lambda: 0 * information),
         used.sum(dtype=scale.dtype),
+        small.total(white**2),
     )

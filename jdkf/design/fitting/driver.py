@@ -14,6 +14,7 @@ from jdkf.design.fitting.likelihood import Likelihood
 from jdkf.design.fitting.parameters import Parameters
 from jdkf.design.fitting.precision import Precision, precision
 from jdkf.design.fitting.result import Fit
+from jdkf.design.fitting.search import search
 from jdkf.evaluation import stepwise
 from jdkf.linalg import scoring
 from jdkf.model import Model, NonlinearModel
@@ -34,8 +35,8 @@ def fit(
     """Fit some of a model's numbers to records, by maximum likelihood.
 
     The search starts from the model's own numbers and finds the nearest maximum. A covariance
-    keeps its diagonal or block form and its rank, and a motion's `F` keeps its zeros. The work is
-    done in float64, whatever the model's dtype. Of a `NonlinearModel` the likelihood is the
+    keeps its diagonal or block form, a singular one its range, and a motion's `F` its zeros. The
+    work is in float64, whatever the model's dtype. Of a `NonlinearModel` the likelihood is the
     extended filter's.
 
     Args:
@@ -76,8 +77,8 @@ def fit(
     observed = information == "observed" if information else work <= OBSERVED_STEPS
 
     with progress_of("Fitting", progress) as advance, jax.enable_x64(True):
-        likelihood, start = Likelihood(parameters, pairs), parameters.start
-        score = likelihood(start)
+        likelihood = Likelihood(parameters, pairs)
+        score = likelihood(parameters.start)
         if not scoring.is_sound(score):
             raise ValueError(
                 "The likelihood or its gradient is not finite at the start. Is the model unstable "
@@ -86,12 +87,11 @@ def fit(
         if not score.readings:
             raise ValueError("ys has nothing to fit: every entry is missing, or known exactly.")
         report = _reporter(advance, 0.7 if observed else 1)
-        summit = scoring.climb(likelihood, start, score, parameters.positive, max_steps, report)
-        values, slopes = parameters.expand(summit.point, parameters.values(first))
-        found = precision(likelihood, summit, parameters.positive, slopes, observed)
+        summit = search(likelihood, parameters, score, max_steps, report)
+        found = precision(likelihood, summit, parameters, observed)
     if summit.failure:
         _inputs.warn(f"The fit did not converge. {summit.failure}")
-    return _result(parameters, parameters.model_at(summit.point, first), summit, values, found)
+    return _result(parameters, first, summit, found)
 
 
 def _pairs(model: Any, ys: Any) -> list[tuple[Any, np.ndarray]]:
@@ -139,23 +139,21 @@ def _reporter(advance: Advance, share: float) -> Callable[[float], None]:
     return report
 
 
-def _result(
-    parameters: Parameters, model: Any, summit: scoring.Summit, values: np.ndarray, found: Precision
-) -> Fit:
+def _result(parameters: Parameters, start: Any, summit: scoring.Summit, found: Precision) -> Fit:
+    values = parameters.expand(summit.point, parameters.values(start))
+
     def by_name(array: np.ndarray, absent: Callable[[str], float]) -> dict[str, np.ndarray]:
         return {k: np.where(x < 0, absent(k), array[x]) for k, x in parameters.places.items()}
 
     def absent(name: str) -> float:
         return 0 if name == "R" else np.nan
 
-    flags = found.unseen, found.at_zero, found.prior_only
-    notes = np.select(flags, [result.UNSEEN, result.AT_ZERO, result.PRIOR_ONLY], "").tolist()
     rows = tuple(
-        result.Row(name, float(values[place]), float(found.errors[place]), notes[place] or None)
+        result.Row(name, float(values[place]), float(found.errors[place]), found.notes[place])
         for place, name in parameters.labels.items()
     )
     return Fit(
-        model,
+        parameters.model_at(summit.point, start),
         float(summit.score.value),
         by_name(values, absent),
         by_name(found.errors, absent),

@@ -12,7 +12,7 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float, Int
+from jaxtyping import Array, Bool, Float, Int
 
 from jdkf._compile import compiled
 from jdkf.core.manner import join_readings
@@ -39,7 +39,7 @@ class _Span(NamedTuple):
     length: int | np.ndarray
     varying: Any
     ys: Float[np.ndarray, "steps meas"]
-    late: Float[np.ndarray, "steps meas"]
+    early: Bool[np.ndarray, "steps meas"]
     which: Int[np.ndarray, "steps"]
 
 
@@ -57,20 +57,20 @@ class Likelihood:
 
     def __init__(self, parameters: Parameters, pairs: list[tuple[Any, np.ndarray]]) -> None:
         self._parameters, self._moving = parameters, parameters.within(".f.")
+        self._slopes = jax.device_put(parameters.arrays(parameters.slopes))
         self._records = [self._prepared(*pair) for pair in pairs]
 
-    def __call__(self, point: np.ndarray, *, late: bool = False) -> Score:
-        """With `late`, the information leaves out each sensor's first readings."""
-        count = len(point)
-        score = Score(np.zeros(()), np.zeros(count), np.zeros((count, count)), np.zeros(()))
+    def __call__(self, point: np.ndarray) -> Score:
+        square = np.zeros((len(point), len(point)))
+        score = Score(np.zeros(()), np.zeros_like(point), square, square, *np.zeros(2))
         for record in self._records:
-            expanded = self._parameters.expand(point, record.values)
-            values, slopes = jax.device_put(list(map(self._parameters.arrays, expanded)))
+            values = self._parameters.arrays(self._parameters.expand(point, record.values))
+            values, slopes = jax.device_put(values), self._slopes
             state = _start(record.constant, values, slopes)
             for lengths, spans in record.groups:
                 table = _tabulate(record.motion, lengths, values, slopes, self._moving)
                 for span in spans:
-                    given = record.constant, values, slopes, table, self._moving, np.bool_(late)
+                    given = record.constant, values, slopes, table, self._moving
                     state, score = jax.block_until_ready(_advance(state, score, span, *given))
         return Score(*map(np.asarray, score))
 
@@ -90,7 +90,7 @@ class Likelihood:
             motion = None
         model = as_floats(jax.tree.map(np.asarray, model), np.float64)
         present = np.cumsum(~np.isnan(ys), 0)
-        late = (present > EARLY * present[-1]).astype(float)
+        early = ~np.isnan(ys) & (present <= np.ceil(EARLY * present[-1]))
 
         def group(first: int, end: int) -> tuple[np.ndarray, list[_Span]]:
             distinct = np.unique(lengths[first:end])
@@ -100,7 +100,7 @@ class Likelihood:
                 which = np.searchsorted(distinct, lengths[steps])
                 varying = stepwise.by_step(model, steps)[0]
                 span = _Span(
-                    np.asarray(min(SPAN, end - start)), varying, ys[steps], late[steps], which
+                    np.asarray(min(SPAN, end - start)), varying, ys[steps], early[steps], which
                 )
                 spans.append(jax.device_put(span))
             return _padded(distinct, end - first < len(ys)), spans
@@ -153,7 +153,6 @@ def _advance(
     slopes: Arrays,
     table: Any,
     moving: np.ndarray,
-    late: np.bool_,
 ) -> tuple[tuple[Dual, Dual], Score]:
     def step(index: Array, carry: Any) -> Any:
         (mean, root), score = carry
@@ -182,8 +181,8 @@ def _advance(
         mean, A, Q = map(Dual, *_differentiate(move, (values, slopes), mean, *matrices))
         (sensors, due), (changes, _) = _differentiate(sense, (values, slopes), mean)
         root = sensitivity.predict(root, A, Q)
-        change, root, *innovations = sensitivity.absorb(root, sensors, changes, due > 0)
-        term = sensitivity.score(*innovations, weights=jnp.where(late, span.late[index], 1))
+        change, root, e, s = sensitivity.absorb(root, sensors, changes, due > 0)
+        term = sensitivity.score(e, s, jnp.asarray(span.early[index]))
         mean, score = jax.tree.map(jnp.add, (mean, score), (change, term))
         return (mean, root), score
 

@@ -1,62 +1,16 @@
-"""The free numbers of a model as one vector, on which covariances keep their form."""
+"""The free numbers of a model as one vector, of which the model's arrays are linear functions."""
 
-from typing import Any, NamedTuple
+from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+import scipy.linalg
 import scipy.sparse.csgraph
 
 from jdkf._compile import require_fits
 from jdkf.design.fitting import names
 from jdkf.model.timed import TimedModel
-
-
-class _Entry(NamedTuple):
-    """One number that is its own parameter."""
-
-    places: np.ndarray
-    start: np.ndarray
-    positive: np.ndarray
-
-    def expand(self, point: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        return point, np.ones((1, 1))
-
-
-class _Block(NamedTuple):
-    """A dense block `L D L'` of a covariance. Its parameters are `D` and what is below it in `L`.
-
-    The likelihood is nearly quadratic in `D`, right down to zero. A zero of the start's `D` is
-    left out with its column, so a singular block keeps its rank.
-    """
-
-    places: np.ndarray
-    start: np.ndarray
-    positive: np.ndarray
-    rows: np.ndarray
-    columns: np.ndarray
-
-    @classmethod
-    def of(cls, places: np.ndarray, matrix: np.ndarray, eps: float) -> "_Block":
-        rest, packed = (matrix + matrix.T) / 2, np.zeros_like(matrix)
-        for j in range(len(matrix)):
-            if rest[j, j] > 8 * len(matrix) * eps * matrix[j, j]:
-                column = rest[j] / rest[j, j]
-                packed[j:, j], packed[j, j] = column[j:], rest[j, j]
-                rest = rest - np.outer(column, rest[j])
-        rows, columns = np.nonzero(np.tri(len(matrix), dtype=bool) & (packed.diagonal() > 0))
-        return cls(places.ravel(), packed[rows, columns], rows == columns, rows, columns)
-
-    def expand(self, point: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """The entries, and their derivatives by each parameter."""
-        unit = np.eye(self.rows.max() + 1)
-        lower, pivots = unit.copy(), np.zeros(len(unit))
-        lower[self.rows, self.columns] = np.where(self.positive, 1, point)
-        pivots[self.rows[self.positive]] = point[self.positive]
-        taken = lower[:, self.columns]
-        other = np.where(self.positive, taken / 2, unit[:, self.rows] * pivots[self.columns])
-        half, matrix = other[:, None] * taken, lower * pivots @ lower.T
-        return (matrix + matrix.T).ravel() / 2, (half + half.swapaxes(0, 1)).reshape(-1, len(point))
 
 
 class Parameters:
@@ -68,7 +22,8 @@ class Parameters:
         places: For each name, an array of the place of each entry, or -1.
         labels: The name and index of each distinct free entry, by its place.
         start: The model's own values of the parameters.
-        positive: Which of them must stay positive.
+        blocks: The parameters that must form positive definite matrices, as in `linalg.cone`.
+        slopes: The derivative of each place by each parameter.
     """
 
     def __init__(self, model: Any, free: Any) -> None:
@@ -78,7 +33,9 @@ class Parameters:
         self._ends = np.cumsum([0, *(leaf.places().size for leaf in self._leaves)])
         self.places: dict[str, np.ndarray] = {}
         self.labels: dict[int, str] = {}
-        self._parts: list[_Entry | _Block] = []
+        # For each parameter its start, the places that it moves, and by how much.
+        self._columns: list[tuple[float, Any, Any]] = []
+        self._matrices: dict[int, list[np.ndarray]] = {}
         values, eps = self.values(model), float(jnp.finfo(model.dtype).eps)
         for name, quantity in quantities.items():
             firsts = self._ends[[self._leaves.index(leaf) for leaf in quantity.leaves]]
@@ -87,10 +44,13 @@ class Parameters:
             indices = [index for other, index in wanted if other == name]
             chosen = _chosen(name, quantity.kind, array, indices) & (places >= 0)
             self._add(name, quantity.kind, array, chosen, eps)
-        self.start = np.concatenate([part.start for part in self._parts])
-        self.positive = np.concatenate([part.positive for part in self._parts])
-        shape = len(self.start), max(len(values), len(self.start), model.state_size**2)
+        count = len(self._columns)
+        shape = count, max(len(values), count, model.state_size**2)
         require_fits("The fit", shape, np.float64, "Free fewer numbers, such as A[0,:] for A.")
+        self.start, self.slopes = np.zeros(count), np.zeros((len(values), count))
+        for number, (start, where, amounts) in enumerate(self._columns):
+            self.start[number], self.slopes[where, number] = start, amounts
+        self.blocks = [np.stack(alike) for alike in self._matrices.values()]
 
     def _add(self, name: str, kind: str, array: np.ndarray, chosen: np.ndarray, eps: float) -> None:
         places, shown = self.places[name], np.zeros_like(chosen)
@@ -103,13 +63,15 @@ class Parameters:
             for rows in (np.flatnonzero(block_of == block) for block in range(count)):
                 block = np.ix_(rows, rows)
                 if chosen[block].any() and array[block].any():
-                    self._parts.append(_Block.of(places[block], array[block], eps))
+                    self._add_block(places[block], array[block], eps)
                     shown[block] = rows[:, None] <= rows
+        elif kind == "positive" and (array >= 0).all():
+            shown = chosen & (array > 0)
+            for place, value in zip(places[shown], array[shown], strict=True):
+                self._add_block(np.array([[place]]), np.array([[value]]), eps)
         else:
-            positive = kind == "positive" and (array >= 0).all()
-            shown = chosen & (array > 0) if positive else chosen
-            pairs = zip(places[shown][:, None], array[shown][:, None], strict=True)
-            self._parts += [_Entry(*pair, np.array([positive])) for pair in pairs]
+            shown = chosen
+            self._columns += [(*pair, 1) for pair in zip(array[shown], places[shown], strict=True)]
         if not shown.any():
             raise ValueError(
                 f"What is free of {name} is zero, and a variance of zero stays zero. Start it from "
@@ -119,10 +81,23 @@ class Parameters:
             where = f"[{','.join(map(str, index))}]" if places.size > 1 else ""
             self.labels[int(places[index])] = name + where
 
+    def _add_block(self, places: np.ndarray, matrix: np.ndarray, eps: float) -> None:
+        """A dense block of a covariance. If it is singular, it keeps its range."""
+        kept = _independent(matrix, eps)
+        core = matrix[np.ix_(kept, kept)]
+        basis = np.linalg.solve(core, matrix[kept]).T
+        basis[kept], numbers = np.eye(len(kept)), np.zeros(core.shape, int)
+        for i, j in zip(*np.triu_indices(len(kept)), strict=True):
+            half = np.outer(basis[:, i], basis[:, j])
+            change = half if i == j else half + half.T
+            numbers[i, j] = numbers[j, i] = len(self._columns)
+            self._columns.append((core[i, j], places[change != 0], change[change != 0]))
+        self._matrices.setdefault(len(kept), []).append(numbers)
+
     def within(self, prefix: str) -> np.ndarray:
         """The numbers of the parameters whose leaves have a path that begins so."""
         inside = np.repeat([x.path.startswith(prefix) for x in self._leaves], np.diff(self._ends))
-        return np.flatnonzero([inside[part.places[0]] for part in self._parts for _ in part.start])
+        return np.flatnonzero(self.slopes[inside].any(0))
 
     def values(self, model: Any) -> np.ndarray:
         """The model's number at each place."""
@@ -135,13 +110,9 @@ class Parameters:
                 )
         return np.concatenate([np.asarray(arrays[x.path], float).ravel() for x in self._leaves])
 
-    def expand(self, point: np.ndarray, values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """`values` with the free ones changed, and the derivative of each by each parameter."""
-        values, slopes, first = values.copy(), np.zeros((len(values), len(point))), 0
-        for part in self._parts:
-            own = slice(first, first := first + len(part.start))
-            values[part.places], slopes[part.places, own] = part.expand(point[own])
-        return values, slopes
+    def expand(self, point: np.ndarray, values: np.ndarray) -> np.ndarray:
+        """`values` with the free ones as the parameters say."""
+        return np.where(self.slopes.any(1), self.slopes @ point, values)
 
     def arrays(self, values: np.ndarray) -> dict[str, np.ndarray]:
         """Values or slopes, cut into the leaves that they belong to, by path."""
@@ -150,7 +121,7 @@ class Parameters:
 
     def model_at(self, point: np.ndarray, model: Any) -> Any:
         """The model with these parameters, in its own dtype."""
-        arrays = self.arrays(self.expand(point, self.values(model))[0])
+        arrays = self.arrays(self.expand(point, self.values(model)))
         model = put(model, {path: jnp.asarray(x, model.dtype) for path, x in arrays.items()})
         return model.with_motion(model.f) if isinstance(model, TimedModel) else model
 
@@ -160,6 +131,14 @@ def put(tree: Any, arrays: dict[str, Any], prefix: str = "") -> Any:
     return jax.tree.map_with_path(
         lambda path, leaf: arrays.get(prefix + jax.tree_util.keystr(path), leaf), tree
     )
+
+
+def _independent(matrix: np.ndarray, eps: float) -> list[int]:
+    """Some variables of this covariance that determine all the others."""
+    deviations = np.sqrt(matrix.diagonal())
+    correlations = matrix / np.outer(deviations, deviations)
+    _, order, rank, _ = scipy.linalg.lapack.dpstrf(correlations, tol=8 * len(matrix) * eps)
+    return sorted(order[:rank] - 1)
 
 
 def _chosen(name: str, kind: str, array: np.ndarray, indices: list[Any]) -> np.ndarray:

@@ -1,77 +1,74 @@
-"""How well the records determine each estimate."""
+"""How well the records determine each estimate.
+
+Directions are compared on a scale where each parameter alone has information one.
+"""
 
 from typing import NamedTuple
 
 import numpy as np
+import scipy.linalg
 
+from jdkf.design.fitting import result, ridges
 from jdkf.design.fitting.likelihood import Likelihood
-from jdkf.linalg import scoring
+from jdkf.design.fitting.parameters import Parameters
+from jdkf.linalg import cone
+from jdkf.linalg.scoring import Summit
 
-# On a scale where each parameter alone has information one: a direction with none, and one with
-# so little that the prior may be all that holds it.
-NONE, LITTLE = 1e-10, 0.05
-# The prior holds a direction if the later readings have less than this share of its information.
-FORGOTTEN = 0.01
-# The curvature is measured over this many standard errors.
-NUDGE = 1e-4
+# In standard errors: a variance that counts as zero, and the stretch that measures a curvature.
+ZERO, NUDGE = 1e-3, 1e-4
 
 
 class Precision(NamedTuple):
-    """For each of some functions of the parameters, its standard error and what limits it."""
+    """The standard error at each place, what limits it, and the information that it is from."""
 
     errors: np.ndarray
-    unseen: np.ndarray
-    prior_only: np.ndarray
-    at_zero: np.ndarray
+    notes: list[str | None]
     information: str
 
 
 def precision(
-    likelihood: Likelihood,
-    summit: scoring.Summit,
-    positive: np.ndarray,
-    slopes: np.ndarray,
-    observed: bool,
+    likelihood: Likelihood, summit: Summit, parameters: Parameters, observed: bool
 ) -> Precision:
-    """For the functions with these gradients. A variance that went to zero is held there."""
-    information = np.asarray(summit.score.information)
-    own = scoring.scales(information)
-    live = (own > 0) & ~summit.at_zero
-    scale = np.diag(own)[:, live]
-    values, axes = np.linalg.eigh(scale.T @ information @ scale)
-    seen = values > NONE
-    # Steps of one standard error that are independent of each other.
-    steps = scale @ axes[:, seen] / np.sqrt(values[seen])
-    along = (slopes @ scale @ axes) ** 2
-    unseen = (along[:, ~seen].sum(1) > 1e-6 * along.sum(1)) | slopes[:, own == 0].any(1)
+    """A variance that went to zero is held there for the others' errors."""
+    own, slopes = cone.scales(summit.score.information), parameters.slopes
+    scale = np.diag(own)[:, own > 0]
+    held = scipy.linalg.orth(
+        _unit(cone.faces(summit.point, parameters.blocks, own, ZERO) @ scale).T
+    )
+    null, steps, along_ridges = ridges.directions(
+        summit.score, scale @ scipy.linalg.null_space(held.T)
+    )
 
-    variances, prior_only = ((slopes @ steps) ** 2).sum(1), np.zeros_like(unseen)
-    if (values[seen] < LITTLE).any():
-        later = likelihood(summit.point, late=True).information
-        shares, turn = np.linalg.eigh(steps.T @ later @ steps)
-        early = steps @ turn[:, shares < FORGOTTEN]
-        early = early[:, ((early[live] / own[live, None]) ** 2).sum(0) > 1 / LITTLE]
-        prior_only = ((slopes @ early) ** 2).sum(1) > variances / 2
+    def variances_along(directions: np.ndarray) -> np.ndarray:
+        return ((slopes @ directions) ** 2).sum(1)
+
+    alone, fixed, variances = map(variances_along, (scale, scale @ held, steps))
+    unseen = (variances_along(null) > 1e-6 * alone) | slopes[:, own == 0].any(1)
+    at_zero = fixed > 0.999 * alone
+    flags = {
+        result.UNSEEN: unseen,
+        result.AT_ZERO: at_zero,
+        result.PRIOR_ONLY: variances_along(along_ridges) > variances / 2,
+        result.SINGULAR: fixed > 1e-12 * alone,
+    }
+    notes = [note or None for note in np.select(list(flags.values()), list(flags), "").tolist()]
 
     kind = "expected"
-    if observed and summit.failure is None and seen.any():
-        curvatures, turn = np.linalg.eigh(_curvature(likelihood, summit, positive, steps))
+    # On a ridge the search may have stopped short of the top, where a curvature means little.
+    if observed and summit.failure is None and steps.size and not along_ridges.size:
+        curvatures, turn = np.linalg.eigh(_curvature(likelihood, summit, steps))
         if curvatures.min() > 0:
-            variances, kind = ((slopes @ steps @ turn) ** 2 / curvatures).sum(1), "observed"
-    held = ((slopes * own)[:, summit.at_zero] ** 2).sum(1)
-    at_zero = (held > 0) & ~slopes[:, ~summit.at_zero].any(1)
-    errors = np.where(unseen, np.inf, np.sqrt(np.where(at_zero, held, variances)))
-    return Precision(errors, unseen, prior_only & ~unseen, at_zero, kind)
+            variances, kind = variances_along(steps @ turn / np.sqrt(curvatures)), "observed"
+    errors = np.where(unseen, np.inf, np.sqrt(np.where(at_zero, alone, variances)))
+    return Precision(errors, notes, kind)
 
 
-def _curvature(
-    likelihood: Likelihood, summit: scoring.Summit, positive: np.ndarray, steps: np.ndarray
-) -> np.ndarray:
+def _unit(rows: np.ndarray) -> np.ndarray:
+    return rows / np.linalg.norm(rows, axis=1, keepdims=True)
+
+
+def _curvature(likelihood: Likelihood, summit: Summit, steps: np.ndarray) -> np.ndarray:
     """Minus the Hessian along the steps, from differences of the exact gradient."""
-
-    def fall(step: np.ndarray) -> np.ndarray:
-        size = NUDGE / np.max(np.abs(step[positive]) / summit.point[positive], initial=1)
-        return (summit.score.gradient - likelihood(summit.point + size * step).gradient) / size
-
-    curvature = np.nan_to_num(np.array([fall(step) for step in steps.T]) @ steps)
+    nudged = np.array([likelihood(summit.point + NUDGE * step).gradient for step in steps.T])
+    curvature = np.nan_to_num((summit.score.gradient - nudged) @ steps / NUDGE)
     return (curvature + curvature.T) / 2

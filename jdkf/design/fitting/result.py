@@ -7,11 +7,13 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-UNSEEN, PRIOR_ONLY, AT_ZERO = "not determined", "set by the prior", "at zero"
+UNSEEN, PRIOR_ONLY = "not determined", "set by the prior"
+AT_ZERO, SINGULAR = "at zero", "singular"
 ADVICE = {
     UNSEEN: "other values fit the data just as well. Hold some of them, or add data.",
     PRIOR_ONLY: "the data tell how they combine, and only x0 and P0 part them. Hold some.",
     AT_ZERO: "the likelihood is highest with none of this noise.",
+    SINGULAR: "the likelihood is highest with no noise in some direction of this covariance.",
 }
 
 
