@@ -146,7 +146,7 @@ class _Empty(eqx.Module):
 
 
 # Equinox marks every module's structure with objects that it knows by their identity.
-_MARKS = jax.tree.leaves(jax.tree.structure(_Empty()).node_data()[1])  # type: ignore[attr-defined]
+_MARKS = tuple(jax.tree.structure(_Empty()).node_data()[1])  # type: ignore[attr-defined]
 
 
 class _Reader(pickle.Unpickler):

@@ -119,6 +119,10 @@ class AbstractHalves(eqx.Module):
         """What the last step gave besides its reports, if that depends on the data."""
         return OwnResults()
 
+    def as_data(self) -> Any:
+        """An equal filter that shares its plan's program with others, such as `padding.padded`."""
+        return self
+
     def unwrapped(self) -> tuple[Any, Manner]:
         """The filter inside any `Unscented` and `Gated`, and what those ask of it."""
         return self, Manner()

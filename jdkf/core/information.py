@@ -10,7 +10,7 @@ import numpy as np
 from jaxtyping import Array, Bool
 
 from jdkf import _inputs
-from jdkf.core import mixing, nodewise
+from jdkf.core import mixing, nodewise, padding
 from jdkf.core.node import Node, Pair
 from jdkf.core.nodewise import AbstractNodewiseTracks, Means, NodeObserved, Roots
 from jdkf.core.program import AbstractProgram
@@ -139,6 +139,9 @@ class AbstractInformationFilter(AbstractProgram, AbstractNodewiseTracks):
     def messages(self, model: Model) -> dict[tuple[int, int], float]:
         size = model.state_size
         return mixing.per_link(self.network.graph, self.rounds * size * (size + 1))
+
+    def as_data(self) -> Any:
+        return padding.padded(self, rounds=True)
 
     def failure_hint(self, model: Model) -> str:
         return information_failure(model)

@@ -3,7 +3,7 @@
 Values have shape `(..., nodes, runs)`, and weights `(nodes or links, runs or 1)`.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -35,6 +35,11 @@ def _is_even(graph: Graph) -> bool:
     return 0 < int(graph.degrees.max()) * graph.num_nodes <= 4 * len(graph.links)
 
 
+def is_dense(graph: Graph, weights: Weights) -> bool:
+    """Whether all nodes are linked and the runs share their weights, so one product does it."""
+    return 1 == weights.own.shape[-1] < len(graph.links) == graph.num_nodes * (graph.num_nodes - 1)
+
+
 def _table(graph: Graph, values: LinkValues) -> Array:
     spare = jnp.zeros((*values.shape[:-2], 1, values.shape[-1]), values.dtype)
     return take(jnp.concatenate([values, spare], axis=-2), graph.incoming[0])
@@ -50,14 +55,20 @@ def collect(graph: Graph, values: LinkValues) -> NodeValues:
 
 def mix(graph: Graph, weights: Weights, values: NodeValues) -> NodeValues:
     """One round of averaging."""
+    if is_dense(graph, weights):
+        return multiply(as_matrix(graph, weights), values)
     if _is_even(graph):
         received = _table(graph, weights.links) * take(values, graph.incoming[1])
         return weights.own * values + small.total(received, axis=values.ndim - 2)
     return weights.own * values + collect(graph, weights.links * take(values, graph.senders))
 
 
-def repeat(graph: Graph, weights: Weights, values: NodeValues, rounds: int) -> NodeValues:
-    """Several rounds with the same weights."""
+def repeat(graph: Graph, weights: Weights, values: NodeValues, rounds: Any) -> NodeValues:
+    """Several rounds with the same weights. Their number may be traced."""
+    if isinstance(rounds, jax.Array):
+        one = as_matrix(graph, weights)[..., 0]
+        matrix = jax.lax.fori_loop(1, rounds, lambda _, product: one @ product, one)
+        return multiply(matrix[..., None], values)
     values = mix(graph, weights, values)
     if rounds == 1:
         return values

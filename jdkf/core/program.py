@@ -11,7 +11,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from jdkf._compile import compiled
-from jdkf.core import checks
+from jdkf.core import checks, padding
 from jdkf.core.manner import Manner, Verdicts
 from jdkf.core.node import KEY_NUMBERS, Node
 from jdkf.core.radio import AXIS, SimulatedRadio
@@ -179,6 +179,7 @@ class Played(NamedTuple):
 
 def _node(program: Any, view: View, links: Any, noise: Any) -> Node:
     graph = checks.as_network(program.network).graph
+    links = padding.present_links(program.network) if links is None else links
     return Node(view, SimulatedRadio(graph, view.number, view.model.dtype, links), noise)
 
 

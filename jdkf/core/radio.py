@@ -126,6 +126,10 @@ class SimulatedRadio(AbstractRadio):
         self._count(message, 1)
 
         def add(values: Array) -> Array:
+            ones = jnp.ones((self.graph.num_nodes, 1), self.dtype)
+            each = mixing.Weights(ones, self.delivered[:, None].astype(self.dtype))
+            if mixing.is_dense(self.graph, each):
+                return mixing.mix(self.graph, each, values)
             heard = jnp.where(self.delivered[:, None], mixing.take(values, self.graph.senders), 0)
             return values + mixing.collect(self.graph, heard)
 

@@ -24,11 +24,12 @@ from jdkf.engine import devices, footprint, noise, samplers
 from jdkf.engine.errors import ErrorSystem
 from jdkf.engine.focus import Focus
 from jdkf.engine.planned import Planned
+from jdkf.engine.span import Span
 from jdkf.engine.turns import Program, State
 from jdkf.model import Model
 
 # The random numbers in one step of a chunk. On a CPU the step's work then stays in a core's cache.
-CHUNK_NUMBERS = 6144
+CHUNK_NUMBERS, FEW_RUNS = 6144, 64
 # A task starts its sums afresh, so that rounding does not build up over many turns.
 TASK_TURNS, MOST_TASKS = 64, 256
 # A running program cannot be interrupted, so each call gets about this much work.
@@ -42,8 +43,8 @@ class Job(NamedTuple):
     model: Model
     key: PRNGKeyArray
     missing: Array | None
-    steps: int
-    runs: int
+    span: Span
+    runs: np.ndarray
     fast: bool = True
     focus: Focus | None = None
 
@@ -52,7 +53,8 @@ def chunking(model: Model, runs: int) -> tuple[int, int]:
     """The number of chunks and the runs in each. They depend on neither filters nor devices."""
     # A width that is not a multiple of 64 leaves a slow remainder in every product.
     most = max(CHUNK_NUMBERS // noise.size(model) // 64 * 64, 32)
-    return -(-runs // most), min(most, runs)
+    # Other numbers of runs then share the program, unless they are very few.
+    return -(-runs // most), most if runs > FEW_RUNS else min(most, runs)
 
 
 def fast_key(key: PRNGKeyArray) -> PRNGKeyArray:
@@ -68,16 +70,19 @@ def total(
     # Inside a caller's `jit` the partitioner is not ours to choose, so the generator gives way.
     if traced and not devices.takes_philox(mesh):
         job = job._replace(fast=False)
-    chunks = -(-chunking(job.model, job.runs)[0] // devices.count(mesh))
+    (chunks, width), steps = chunking(job.model, int(job.runs)), int(job.span.count)
+    chunks = -(-chunks // devices.count(mesh))
     threads = min(_threads.workers(job), chunks) if mesh is None else 1
-    program, like = _program(job, chunks, threads)
+    program, like = _program(job, width, chunks, threads)
     turns = -(-chunks // program.abreast)
     if traced:
-        return _finish(job, _whole(_zeros(like, mesh), program, turns, mesh).sums, mesh)
+        return samplers.separate(
+            job.sources, _add_up(mesh, _whole(_zeros(like, mesh), program, turns, mesh).sums)
+        )
 
     tasks = threads * min(-(-turns // (threads * TASK_TURNS)), MOST_TASKS)
     # Positions count the steps of all turns, one turn after another.
-    edges = [turns * task // tasks * job.steps for task in range(tasks + 1)]
+    edges = [turns * task // tasks * steps for task in range(tasks + 1)]
     # Processes must make the same calls, so there the clock has no say.
     paced = mesh is None or not mesh.is_multi_process
     length = 1 if paced else edges[-1]
@@ -88,7 +93,7 @@ def total(
         while begin < edges[number + 1]:
             _threads.stop_if_abandoned()
             end, started = min(begin + length, edges[number + 1]), time.perf_counter()
-            span = np.array([divmod(begin, job.steps), divmod(end - 1, job.steps)], np.int32)
+            span = np.array([divmod(begin, steps), divmod(end - 1, steps)], np.int32)
             with devices.partitioner(mesh):
                 state = jax.block_until_ready(_resume(state, program, span, mesh))
             if paced:
@@ -99,7 +104,11 @@ def total(
         return state.sums
 
     parts = _threads.in_background(task, range(tasks), threads)
-    return _finish(job, functools.reduce(_add, parts), mesh)
+    if mesh is not None:
+        parts = (_add_up(mesh, part) for part in parts)
+    # On the host, these few sums need no program.
+    sums = functools.reduce(functools.partial(jax.tree.map, np.add), map(jax.device_get, parts))
+    return samplers.separate(job.sources, sums)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -109,19 +118,28 @@ class _Given:
     place: int
 
 
-def _program(job: Job, chunks: int, threads: int) -> tuple[Program, State]:
+def _program(job: Job, width: int, chunks: int, threads: int) -> tuple[Program, State]:
     """The program for a device that has this many chunks to do, and the shapes of its state."""
-    program, like = _prepare(job, chunks, threads)
+    program, like, stored, working = _prepare(
+        job, width, chunks if jax.default_backend() != "cpu" else 1
+    )
+    # Beside each thread's sums there are their total, and the figures that are made from it.
+    stored, working = stored + (threads + 2) * footprint.size(like.sums), threads * working
+    footprint.require_room(
+        f"Monte Carlo over {int(job.span.count):,} steps",
+        stored + working,
+        f"Use fewer {'steps' if stored > working else 'nodes'}, or fewer filters at a time.",
+    )
     given = jax.tree.leaves(job)
     return jax.tree.map(lambda x: given[x.place] if isinstance(x, _Given) else x, program), like
 
 
 @compiled_briefly
-def _prepare(job: Job, chunks: int, threads: int) -> tuple[Program, State]:
-    _, width = chunking(job.model, job.runs)
-    each, _ = samplers.group(job.sources, width, job.focus)
+def _prepare(job: Job, width: int, chunks: int) -> tuple[Program, State, int, int]:
+    """The program, its state's shapes, and the bytes that it stores and that a turn works on."""
+    each = samplers.group(job.sources, width, job.focus)
     key = fast_key(job.key) if job.fast else job.key
-    program = Program(each, job.model, key, job.missing, job.steps, job.runs, width)
+    program = Program(each, job.model, key, job.missing, job.span, job.runs, width)
     working = program.working_bytes()
     if jax.default_backend() != "cpu":
         program = program._replace(abreast=footprint.share(chunks, working))
@@ -129,15 +147,7 @@ def _prepare(job: Job, chunks: int, threads: int) -> tuple[Program, State]:
 
     places = {id(x): _Given(i) for i, x in enumerate(jax.tree.leaves(job)) if eqx.is_array(x)}
     made = jax.tree.map(lambda x: places.get(id(x), x), program)
-    # Beside each thread's sums there are their total, and the figures that are made from it.
-    stored = footprint.size((job, made)) + (threads + 2) * footprint.size(like.sums)
-    working *= threads * program.abreast
-    footprint.require_room(
-        f"Monte Carlo over {job.steps:,} steps",
-        stored + working,
-        f"Use fewer {'steps' if stored > working else 'nodes'}, or fewer filters at a time.",
-    )
-    return made, like
+    return made, like, footprint.size((job, made)), working * program.abreast
 
 
 @compiled_briefly
@@ -152,7 +162,7 @@ def _whole(state: State, program: Program, turns: int, mesh: Mesh | None) -> Sta
     def share(device: Array, state: State, program: Program) -> State:
         def turn(state: State, number: Array) -> tuple[State, None]:
             return program.turn(
-                state, number * devices.count(mesh) + device, 0, program.steps
+                state, number * devices.count(mesh) + device, 0, program.span.room
             ), None
 
         return jax.lax.scan(turn, state, jnp.arange(turns, dtype=jnp.int32))[0]
@@ -171,7 +181,7 @@ def _resume(
 
         def turn(number: Array, state: State) -> State:
             begin = jnp.where(number == first, first_step, 0)
-            end = jnp.where(number == last, last_step + 1, program.steps)
+            end = jnp.where(number == last, last_step + 1, program.span.count)
             return program.turn(state, number * devices.count(mesh) + device, begin, end)
 
         return jax.lax.fori_loop(first, last + 1, turn, state)
@@ -179,12 +189,4 @@ def _resume(
     return devices.on_each(mesh, share, state, program, span)
 
 
-@compiled_briefly
-def _add(sums: Any, more: Any) -> Any:
-    return jax.tree.map(jnp.add, sums, more)
-
-
-@compiled_briefly
-def _finish(job: Job, sums: Any, mesh: Mesh | None) -> list[samplers.Sums]:
-    _, separate = samplers.group(job.sources, chunking(job.model, job.runs)[1])
-    return separate(devices.add_up(mesh, sums))
+_add_up = compiled_briefly(devices.add_up)

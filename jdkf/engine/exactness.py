@@ -7,6 +7,7 @@ from jdkf.core.gates import AbstractGatedFilter
 from jdkf.engine import gating
 from jdkf.engine.conditions import Conditions
 from jdkf.engine.errors import ErrorSystem
+from jdkf.engine.planned import as_data
 from jdkf.linalg import affine
 from jdkf.model import Model
 
@@ -32,7 +33,7 @@ def require_exact(
             f"{purpose} does not support {cause} for {type(filter_).__name__}, whose gains may "
             f"then be random. {cure}, or take a WeightedFilter, whose gains are fixed."
         )
-    _require_workable(filter_, model, truth, conditions, purpose, cure)
+    _require_workable(as_data(filter_, model, conditions), model, truth, conditions, purpose, cure)
 
 
 def has_exact(

@@ -14,12 +14,14 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from jdkf._compile import DENSE_LIMIT_BYTES, compiled, compiled_briefly
+from jdkf import _inputs
+from jdkf._compile import DENSE_LIMIT_BYTES, compiled, compiled_briefly, hurried
 from jdkf.core.base import AbstractFilter
 from jdkf.core.program import held_numbers
 from jdkf.engine import footprint, linearity
 from jdkf.engine.conditions import Conditions
 from jdkf.engine.errors import Errors, ErrorSystem, is_curved
+from jdkf.engine.span import Span
 from jdkf.linalg import affine
 from jdkf.model import AbstractModel, Model
 
@@ -27,6 +29,8 @@ Finish = Callable[[Array], Array]
 
 # Up to this many carried numbers, dense products beat work along the links.
 FOLD_ERRORS = 192
+# Up to this many numbers in all nodes' estimates, optimising a plan's program would not pay.
+BRIEF = 64
 
 
 class Map(NamedTuple):
@@ -80,11 +84,15 @@ class Planned(eqx.Module):
     """A linear system from normal numbers to errors, and the covariances that are reported."""
 
     gains: Any
-    reported: Float[Array, "steps nodes state state"] | None
-    steps: int = eqx.field(static=True)
+    covariances: Float[Array, "room nodes state state"] | None
+    span: Span
     state_size: int = eqx.field(static=True)
     noise_size: int = eqx.field(static=True)
     dtype: np.dtype = eqx.field(static=True)
+
+    @property
+    def reported(self) -> Float[Array, "steps nodes state state"] | None:
+        return self.span.cut(self.covariances)
 
     @abc.abstractmethod
     def start(self, normals: Float[Array, "state columns"]) -> Any:
@@ -131,7 +139,7 @@ class Sparse(Planned):
         return jax.tree.map(finish, self.system.advance(step, gains, carry, normals))
 
 
-def at(tree: Any, step: Array) -> Any:
+def at(tree: Any, step: Array | int) -> Any:
     return jax.tree.map(lambda x: jax.lax.dynamic_index_in_dim(x, step, keepdims=False), tree)
 
 
@@ -145,7 +153,6 @@ def require_steps_fit(
     footprint.require_room(f"Evaluating {steps:,} steps", stored + 4 * results, "Use fewer steps.")
 
 
-@compiled_briefly
 def plan_errors(
     filter_: AbstractFilter,
     model: Model,
@@ -154,7 +161,38 @@ def plan_errors(
     conditions: Conditions | None = None,
     unbiased: bool | None = None,
 ) -> Planned:
-    system = ErrorSystem.of(filter_, model, truth, conditions, unbiased)
+    """The plan of a filter whose runs share their gains."""
+    conditions, unbiased = (
+        conditions or Conditions(),
+        filter_.unbiased if unbiased is None else unbiased,
+    )
+    span = Span.of(steps, model, fixed=_inputs.in_trace(filter_, model, truth, conditions))
+    with hurried(span.given is not None and held_numbers(filter_, model) <= BRIEF):
+        return _plan_errors(
+            as_data(filter_, model, conditions), model, truth, span, conditions, unbiased
+        )
+
+
+def as_data(filter_: AbstractFilter, model: Model, conditions: Conditions) -> AbstractFilter:
+    """An equal filter for a shared plan, with its graph as data if the plan will be folded."""
+    if conditions.is_random(filter_) or conditions.links is not None:
+        return filter_
+    small = model.is_linear and model.num_nodes * model.state_size <= FOLD_ERRORS
+    return (
+        filter_.as_data() if small and not _inputs.in_trace(filter_, model, conditions) else filter_
+    )
+
+
+@compiled_briefly
+def _plan_errors(
+    filter_: AbstractFilter,
+    model: Model,
+    truth: Model | None,
+    span: Span,
+    conditions: Conditions,
+    unbiased: bool | None,
+) -> Planned:
+    system, steps = ErrorSystem.of(filter_, model, truth, conditions, unbiased), span.room
     height = affine.height(system.carry_like())
     stored = steps * height * (height + system.noise_size) * model.dtype.itemsize
     is_affine = not system.nonlinear and system.conditions.law is None
@@ -164,9 +202,9 @@ def plan_errors(
         memory, gains, cov = system.plan(memory, step)
         return memory, (fold_step(system, step, gains) if folds else gains, cov)
 
-    gains, cov = jax.lax.scan(plan, filter_.init_plan(model.at(0)), jnp.arange(steps))[1]
+    gains, cov = span.scan(plan, filter_.init_plan(model.at(0)))
     require_steps_fit([filter_], model, steps, footprint.size((gains, cov)))
-    common = (gains, cov, steps, model.state_size, system.noise_size, model.dtype)
+    common = (gains, cov, span, model.state_size, system.noise_size, model.dtype)
     return Folded(*common, fold_start(system)) if folds else Sparse(*common, system)
 
 
@@ -179,6 +217,7 @@ def source_of(
     """One plan for all runs, unless gaps, lost messages or the data give each its own gains."""
     if is_curved(model, truth):
         return _unplanned(filter_, model, truth, conditions)
+    filter_ = as_data(filter_, model, conditions)
     unbiased = linearity.known_unbiased(filter_, model, conditions)
     if not filter_.is_vouched_for or filter_.known_nonlinearity(model):
         linearity.warn_if_state_is_rounded(filter_, truth or model, steps)

@@ -54,7 +54,7 @@ def propagate(plan: Planned) -> Course:
         return (jax.tree.map(small.saturate, mean), root), (cov, bias[..., 0])
 
     root = _square(affine.pack(affine.linear_part(plan.start, jnp.eye(state, dtype=dtype))))
-    return _course(*jax.lax.scan(advance, (mean, root), jnp.arange(plan.steps))[1])
+    return _course(*plan.span.scan(advance, (mean, root)))
 
 
 @compiled

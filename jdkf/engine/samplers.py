@@ -3,7 +3,6 @@
 import dataclasses
 import functools
 import operator
-from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import equinox as eqx
@@ -19,6 +18,7 @@ from jdkf.engine import tails
 from jdkf.engine.errors import Errors, ErrorSystem
 from jdkf.engine.focus import Focus
 from jdkf.engine.planned import Folded, Planned, Sparse, at
+from jdkf.engine.span import Span
 from jdkf.linalg import psd, small
 
 # Past this many carried numbers, copying the matrices together costs more than it saves.
@@ -91,8 +91,12 @@ def _reduce(
 def _name(error: Array, squares: Array, counts: dict[str, Array]) -> Sums:
     """The results of `_reduce` at every step, by name."""
     nodes = error.shape[1]
-    square, fourth, overall, nees = jnp.split(squares, [nodes, 2 * nodes, 2 * nodes + 1], axis=1)
-    return Sums(error, square, fourth, overall[:, 0], nees if nees.size else None, counts)
+    square, fourth, nees = (
+        squares[:, :nodes],
+        squares[:, nodes : 2 * nodes],
+        squares[:, 2 * nodes + 1 :],
+    )
+    return Sums(error, square, fourth, squares[:, 2 * nodes], nees if nees.size else None, counts)
 
 
 def _whitener(cov: Float[Array, "nodes state state *batch"]) -> Array:
@@ -100,8 +104,11 @@ def _whitener(cov: Float[Array, "nodes state state *batch"]) -> Array:
     return jnp.moveaxis(small.transpose(root), 2, 0)
 
 
-def _whiteners(covs: Float[Array, "steps nodes state state"] | None) -> Array | None:
-    return None if covs is None else jax.vmap(_whitener)(covs)
+def _whiteners(span: Span, covs: list[Array | None]) -> Array | None:
+    """For each step, those of all these filters."""
+    if covs[0] is None:
+        return None
+    return span.scan(lambda _, step: (None, jax.vmap(_whitener)(jnp.stack(at(covs, step)))), None)
 
 
 def _follow(
@@ -116,18 +123,18 @@ class SharedGains(eqx.Module):
     """A filter whose runs all use one plan."""
 
     plan: Planned
-    whiteners: Float[Array, "steps nodes state state"] | None
+    whiteners: Float[Array, "steps 1 nodes state state"] | None
 
     @classmethod
     def of(cls, plan: Planned) -> "SharedGains":
-        return cls(plan, _whiteners(plan.reported))
+        return cls(plan, _whiteners(plan.span, [plan.covariances]))
 
     def start(self, normals: Array) -> Any:
         return self.plan.start(normals)
 
     def advance(self, carry: Any, draw: Draw) -> tuple[Any, Reduced]:
         gains, whitener = at((self.plan.gains, self.whiteners), draw.step)
-        return _follow(self.plan, draw, gains, whitener, carry)
+        return _follow(self.plan, draw, gains, at(whitener, 0), carry)
 
 
 class Stacked(eqx.Module):
@@ -141,8 +148,7 @@ class Stacked(eqx.Module):
 
     @classmethod
     def of(cls, plans: list[Planned]) -> "Stacked":
-        reported = small.stack([plan.reported for plan in plans])
-        return cls(plans, jax.vmap(_whiteners, out_axes=1, axis_size=len(plans))(reported))
+        return cls(plans, _whiteners(plans[0].span, [plan.covariances for plan in plans]))
 
     def start(self, normals: Array) -> Any:
         return small.stack([plan.start(normals) for plan in self.plans])
@@ -223,16 +229,21 @@ class Focused(eqx.Module):
 Sampler = SharedGains | Stacked | OwnGains | Focused
 
 
-def group(
-    sources: list[Planned | ErrorSystem], runs: int, focus: Focus | None = None
-) -> tuple[list[Sampler], Callable[[list[Reduced]], list[Sums]]]:
-    """As few samplers as will do, and the function that gives each source its own sums back."""
+Sources = list[Planned | ErrorSystem]
+
+
+def _groups(sources: Sources) -> list[list[int]]:
     groups: dict[Any, list[int]] = {}
     for index, source in enumerate(sources):
         leaves, structure = jax.tree.flatten(source)
         stacks = isinstance(source, Folded) and len(source.first[0]) <= MOST_STACKED
         kind = (structure, *(x.shape for x in leaves)) if stacks else index
         groups.setdefault(kind, []).append(index)
+    return list(groups.values())
+
+
+def group(sources: Sources, runs: int, focus: Focus | None) -> list[Sampler]:
+    """As few samplers as will do."""
 
     def sampler(members: list[int]) -> SharedGains | Stacked | OwnGains:
         plans: list[Any] = [sources[index] for index in members]
@@ -240,13 +251,15 @@ def group(
             return OwnGains.of(plans[0], runs)
         return SharedGains.of(plans[0]) if len(plans) == 1 else Stacked.of(plans)
 
-    def separate(sums: list[Reduced]) -> list[Sums]:
-        found = {}
-        for members, total in zip(groups.values(), sums, strict=True):
-            for place, index in enumerate(members):
-                where = np.s_[:, place] if len(members) > 1 else np.s_[:]
-                found[index] = _name(*jax.tree.map(operator.itemgetter(where), total))
-        return [found[index] for index in range(len(sources))]
+    each = map(sampler, _groups(sources))
+    return [one if focus is None else Focused(one, focus) for one in each]
 
-    each = map(sampler, groups.values())
-    return [one if focus is None else Focused(one, focus) for one in each], separate
+
+def separate(sources: Sources, sums: list[Reduced]) -> list[Sums]:
+    """Each source's own sums, from those of the samplers. They may be NumPy's arrays."""
+    found = {}
+    for members, total in zip(_groups(sources), sums, strict=True):
+        for place, index in enumerate(members):
+            where = np.s_[:, place] if len(members) > 1 else np.s_[:]
+            found[index] = _name(*jax.tree.map(operator.itemgetter(where), total))
+    return [found[index] for index in range(len(sources))]

@@ -7,10 +7,11 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Float, Int, PRNGKeyArray
+from jaxtyping import Array, ArrayLike, Float, Int, PRNGKeyArray
 
 from jdkf._compile import compiled
 from jdkf.engine import footprint, noise, samplers
+from jdkf.engine.span import Span
 from jdkf.model import Model
 
 
@@ -38,13 +39,13 @@ class Program(NamedTuple):
     model: Model
     key: PRNGKeyArray
     missing: Array | None
-    steps: int
-    runs: int
+    span: Span
+    runs: Int[ArrayLike, ""]
     width: int
     abreast: int = 1
 
     def chunk(self, number: Array | int) -> Chunk:
-        full, rest = divmod(self.runs, self.width)
+        full, rest = jnp.divmod(self.runs, self.width)
         kept = (number < full) | ((number == full) & (jnp.arange(self.width) < rest))
         keys = jax.random.split(jax.random.fold_in(self.key, number), 4)
         return Chunk._make([*keys, kept.astype(self.model.dtype)])
@@ -65,7 +66,7 @@ class Program(NamedTuple):
 
         carries, sums = jax.eval_shape(self.first_step)
         side_by_side = (self.abreast,) if self.abreast > 1 else ()
-        return State(stacked(side_by_side, carries), stacked((self.steps,), sums))
+        return State(stacked(side_by_side, carries), stacked((self.span.room,), sums))
 
     def turn(self, state: State, number: Int[Array, ""], begin: Any, end: Any) -> State:
         """Take the steps from `begin` up to `end` of this turn."""

@@ -100,6 +100,6 @@ def error_of(
         if source.conditions.is_random(filter_):
             return ExactError(*propagate.propagate_gated(source, steps))
         source = plan_errors(filter_, source.model, truth, steps, source.conditions)
-    if source.reported is not None and _reports_truly(filter_, truth):
-        return ExactError(*propagate.as_reported(source.reported))
-    return ExactError(*propagate.propagate(source))
+    if source.covariances is not None and _reports_truly(filter_, truth):
+        return ExactError(*source.span.cut(propagate.as_reported(source.covariances)))
+    return ExactError(*source.span.cut(propagate.propagate(source)))

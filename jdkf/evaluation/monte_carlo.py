@@ -18,6 +18,7 @@ from jdkf.engine.conditions import Conditions, read_conditions, read_missing
 from jdkf.engine.errors import ErrorSystem
 from jdkf.engine.focus import Focus, read_focus
 from jdkf.engine.planned import Planned, source_of
+from jdkf.engine.span import Span
 from jdkf.linalg import small
 from jdkf.model import Model, NonlinearModel
 
@@ -155,11 +156,13 @@ def sample(
 ) -> list[MonteCarloError]:
     """The sampled errors, from what `source_of` made of the filters."""
     missing = None if missing is None else missing.astype(jnp.float32)
-    job = chunks.Job(sources, model, key, missing, steps, runs, focus=focus)
+    span = Span.of(steps, model, fixed=mesh is not None or _inputs.in_trace(sources, key, missing))
+    job = chunks.Job(sources, model, key, missing, span, np.asarray(runs, np.int32), focus=focus)
     sums = chunks.total(job, mesh, progress)
     if not _inputs.is_traced(sums):
         _warn_of_breakdowns(sums, runs)
-    return summarise(sums, model, runs, focus)
+    results = [_summary(each, model, span, job.runs, focus) for each in sums]
+    return [MonteCarloError(**span.cut(by_step), **overall) for by_step, overall in results]
 
 
 def _warn_of_breakdowns(sums: list[samplers.Sums], runs: int) -> None:
@@ -174,14 +177,11 @@ def _warn_of_breakdowns(sums: list[samplers.Sums], runs: int) -> None:
 
 
 @compiled_briefly
-def summarise(
-    sums: list[samplers.Sums], model: Model, runs: int, focus: Focus | None
-) -> list[MonteCarloError]:
-    return [_summary(each, model, runs, focus) for each in sums]
-
-
-def _summary(sums: samplers.Sums, model: Model, runs: int, focus: Focus | None) -> MonteCarloError:
-    counts = sums.counts
+def _summary(
+    sums: samplers.Sums, model: Model, span: Span, runs: Any, focus: Focus | None
+) -> tuple[dict[str, Any], dict[str, Array]]:
+    """The fields of a `MonteCarloError`: those with a row for each step, and the others."""
+    counts, runs, last = sums.counts, runs.astype(model.dtype), span.count - 1
     sound = counts.get("sound", jnp.full_like(sums.square, runs))
 
     def stderr(mean: Array, square: Array, count: Array) -> Array:
@@ -201,9 +201,12 @@ def _summary(sums: samplers.Sums, model: Model, runs: int, focus: Focus | None) 
         more["median"] = tails.median(counts["sizes"], tails.scale_of(model))
     if "rejected" in counts:
         more["rejected"] = counts["rejected"] / jnp.maximum(counts["tested"], 1)
-    if focus is not None and focus.since is not None:
-        spread = stderr(counts["total"][-1] / runs, counts["total_square"][-1], jnp.asarray(runs))
-        spread /= len(mse) - focus.since
-        more["average_stderr"] = errors.infinite_where(gone[-1], spread[: mse.shape[1]])
-        more["mean_average_stderr"] = errors.infinite_where(gone[-1].any(), spread[-1])
-    return MonteCarloError(mse, of_node, nees, bias, of_mean, **more)
+    more |= {"mse": mse, "mse_stderr": of_node, "nees": nees, "bias": bias, "mean_stderr": of_mean}
+    if focus is None or focus.since is None:
+        return more, {}
+    spread = stderr(counts["total"][last] / runs, counts["total_square"][last], runs)
+    spread /= span.count - focus.since
+    return more, {
+        "average_stderr": errors.infinite_where(gone[last], spread[: mse.shape[1]]),
+        "mean_average_stderr": errors.infinite_where(gone[last].any(), spread[-1]),
+    }

@@ -7,7 +7,7 @@ from typing import Any, final
 import equinox as eqx
 from jaxtyping import Array, Float
 
-from jdkf.core import checks, mixing
+from jdkf.core import checks, mixing, padding
 from jdkf.core.information import AbstractInformationFilter, Information, local_pair
 from jdkf.core.node import Node
 from jdkf.core.nodewise import Roots
@@ -81,7 +81,7 @@ class ConsensusFilter(AbstractInformationFilter):
 
     def play_rounds(self, weights: Any, values: mixing.NodeValues) -> mixing.NodeValues:
         if self.rounds < math.inf:
-            return mixing.repeat(self.network.graph, weights, values, int(self.rounds))
+            return mixing.repeat(self.network.graph, weights, values, padding.rounds_of(self))
         if weights is None:
             return mixing.average_parts(self.network.graph, values)
         return mixing.multiply(weights, values)

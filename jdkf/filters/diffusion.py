@@ -6,7 +6,7 @@ from typing import Any, ClassVar, final
 import equinox as eqx
 from jaxtyping import Array, Float
 
-from jdkf.core import checks
+from jdkf.core import checks, padding
 from jdkf.core.node import Node
 from jdkf.core.node_filter import AbstractNodeFilter
 from jdkf.core.weights import freed, read_weights
@@ -46,6 +46,9 @@ class DiffusionFilter(AbstractNodeFilter):
     def __init__(self, network: Network, weights: Any = "metropolis") -> None:
         self.network = checks.as_network(network)
         self.link_weights = read_weights(network.graph, weights)
+
+    def as_data(self) -> Any:
+        return padding.padded(self)
 
     def advance(self, node: Node, state: Estimate, y: Array) -> Estimate:
         prior = node.predict(state)

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from jdkf import _inputs
-from jdkf.core import checks, information
+from jdkf.core import checks, information, padding
 from jdkf.core.node import Node
 from jdkf.core.node_filter import AbstractNodeFilter
 from jdkf.core.weights import freed, read_weights
@@ -53,6 +53,9 @@ class InformationWeightedFilter(AbstractNodeFilter):
         self.link_weights = read_weights(network.graph, weights)
         scale = network.num_nodes if scale is None else scale
         self.scale = _inputs.as_number(scale, "scale", positive=True)
+
+    def as_data(self) -> Any:
+        return padding.padded(self)
 
     def advance(self, node: Node, state: Estimate, y: Array) -> Estimate:
         pair, restore = information.local_pair(node, state, y, self.scale)

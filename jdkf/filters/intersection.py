@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array
 
-from jdkf.core import checks, mixing
+from jdkf.core import checks, mixing, padding
 from jdkf.core.information import AbstractInformationFilter, Information, local_pair
 from jdkf.core.node import Node
 from jdkf.core.nodewise import Roots
@@ -81,6 +81,8 @@ class IntersectionFilter(AbstractInformationFilter):
         # A trace of zero is zero at every node, and then any weights will do.
         confidence = 1 / jnp.where(trace == 0, 1, trace)
         offered = mixing.take(confidence, graph.senders)
+        if (present := padding.present_links(self.network)) is not None:
+            offered = jnp.where(present[:, None], offered, 0)
         scale = 1 / (confidence + mixing.collect(graph, offered))
         taken = offered * mixing.take(scale, graph.receivers)
         if links is None:
@@ -101,7 +103,8 @@ class IntersectionFilter(AbstractInformationFilter):
         start = (self._round(root, links), information.matrix)
         if self.rounds == 1:
             return start[0], mixing.mix(graph, *start)
-        if self.rounds < math.inf:
+        rounds = padding.rounds_of(self)
+        if isinstance(rounds, int):
             (_, matrix), weights = jax.lax.scan(play, start, length=int(self.rounds))
             return weights, matrix
 
@@ -114,6 +117,11 @@ class IntersectionFilter(AbstractInformationFilter):
 
         # `product` holds all the rounds so far, indexed [sender, receiver].
         product = small.identity_like(mixing.as_matrix(graph, start[0]))
+        if self.rounds < math.inf:
+            (_, matrix), product = jax.lax.fori_loop(
+                0, rounds, lambda _, s: advance(s)[0], (start, product)
+            )
+            return small.transpose(product), matrix
         ((weights, _), product), _ = iterate(advance, (start, product), MOST_ROUNDS)
         total = small.transpose(mixing.multiply(mixing.limit(graph, weights), product))
         total /= total.sum(1, keepdims=True)
@@ -123,6 +131,6 @@ class IntersectionFilter(AbstractInformationFilter):
         graph = self.network.graph
         if self.rounds == 1:
             return mixing.mix(graph, weights, values)
-        if self.rounds < math.inf:
+        if isinstance(weights, mixing.Weights):
             return jax.lax.scan(lambda v, w: (mixing.mix(graph, w, v), None), values, weights)[0]
         return mixing.multiply(weights, values)

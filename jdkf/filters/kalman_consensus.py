@@ -6,7 +6,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from jdkf import _inputs
-from jdkf.core import checks
+from jdkf.core import checks, padding
 from jdkf.core.node import Node
 from jdkf.core.node_filter import AbstractNodeFilter
 from jdkf.estimate import Estimate
@@ -43,6 +43,9 @@ class KalmanConsensusFilter(AbstractNodeFilter):
     def __init__(self, network: Network, epsilon: Any = 0.1) -> None:
         self.network = checks.as_network(network)
         self.epsilon = _inputs.as_number(epsilon, "epsilon")
+
+    def as_data(self) -> Any:
+        return padding.padded(self)
 
     def advance(self, node: Node, state: Estimate, y: Array) -> Estimate:
         prior = node.predict(state)

@@ -1,0 +1,74 @@
+"""A number of steps as data, so that other numbers of steps share a program."""
+
+from collections.abc import Callable
+from typing import Any, TypeVar
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array
+
+from jdkf import _inputs
+from jdkf.engine import noise
+from jdkf.model import Model
+
+T = TypeVar("T")
+# Results have room for at least this many steps, or for as many as hold about this many numbers.
+ROOM, NUMBERS = 1024, 2**21
+# Past this many steps, compiling again costs less than spare room would.
+MOST_SHARED = 4096
+
+
+class Span(eqx.Module):
+    """`count` steps, in arrays with `room` for more. With no `given`, it fills them."""
+
+    given: np.ndarray | None
+    room: int = eqx.field(static=True)
+
+    @classmethod
+    def of(cls, steps: int, model: Model, *, fixed: bool) -> "Span":
+        """A trace needs `fixed`, because a loop of unknown length has no reverse derivative."""
+        if fixed or steps > MOST_SHARED:
+            return cls(None, steps)
+        held = model.num_nodes * model.state_size
+        spare = min(NUMBERS // (held * (held + noise.size(model))), ROOM)
+        if spare < 32:
+            return cls(None, steps)
+        return cls(np.asarray(steps, np.int32), 2 ** (max(steps, spare) - 1).bit_length())
+
+    @property
+    def count(self) -> Any:
+        return self.room if self.given is None else self.given
+
+    def scan(self, function: Callable[[Any, Array], tuple[Any, Any]], carry: Any) -> Any:
+        """The results of `jax.lax.scan` over the steps' numbers. The spare room holds zeros."""
+        if self.given is None:
+            return jax.lax.scan(function, carry, jnp.arange(self.room))[1]
+        # Compiled, so that it is traced once for its shapes and for the loop.
+        function, carry = jax.jit(function), jax.tree.map(_strong, carry)
+        like = jax.eval_shape(function, carry, jnp.zeros((), jnp.int32))[1]
+
+        def advance(step: Array, state: tuple[Any, Any]) -> tuple[Any, Any]:
+            carry, results = function(state[0], step)
+            return carry, jax.tree.map(
+                lambda kept, new: jax.lax.dynamic_update_index_in_dim(kept, new, step, 0),
+                state[1],
+                results,
+            )
+
+        blank = jax.tree.map(lambda x: jnp.zeros((self.room, *x.shape), x.dtype), like)
+        return jax.lax.fori_loop(jnp.zeros((), jnp.int32), self.given, advance, (carry, blank))[1]
+
+    def cut(self, tree: T) -> T:
+        """Results without their spare room. On the device, each new length would compile."""
+        if self.given is None:
+            return tree
+        count = int(self.given)
+        if _inputs.in_trace(tree):
+            return jax.tree.map(lambda x: x[:count], tree)
+        return jax.tree.map(lambda x: jax.device_put(np.asarray(x)[:count].copy()), tree)
+
+
+def _strong(leaf: Any) -> Array:
+    return jnp.asarray(leaf, jnp.result_type(leaf))
