@@ -179,3 +179,10 @@ def test_blocks_of_mixed_heights_and_kinds_keep_their_order():
     with jax.numpy_rank_promotion("raise"), jax.numpy_dtype_promotion("strict"):
         np.testing.assert_array_equal(build(3.0), expected)
         np.testing.assert_array_equal(jax.jit(build)(np.float32(3)), expected)
+
+
+def test_an_uneven_index_of_times_gets_a_warning():
+    model = jdkf.Model(A=1, Q=1, C=[1], R=1, x0=0, P0=1)
+    frame = pd.DataFrame([1.0, 2, 3], pd.to_datetime([0, 1, 9], unit="D", utc=True))
+    with pytest.warns(UserWarning, match="uneven in time"):
+        jdkf.run(jdkf.CentralFilter(), model, frame)

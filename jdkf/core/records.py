@@ -17,6 +17,7 @@ def as_record(ys: Any, model: AbstractModel) -> tuple[Any, Any]:
     """`ys` as `(steps, meas)` or `(runs, steps, meas)`, and the model in their common dtype."""
     model = model.astype(_inputs.float_dtype([model.x0, ys]))
     meas = model.measurement_size
+    _warn_if_uneven(ys, model)
     if _is_per_node(ys, model):
         ys = _join_records(ys, model)
     array = _inputs.as_array(ys, "ys", allow_nan=True)
@@ -33,6 +34,18 @@ def as_record(ys: Any, model: AbstractModel) -> tuple[Any, Any]:
         raise ValueError(f"ys is empty: it has shape {array.shape}.")
     model.require_steps(array.shape[-2])
     return _cast(array, "ys", model), model
+
+
+def _warn_if_uneven(ys: Any, model: AbstractModel) -> None:
+    """A constant model takes a step for each row of a frame, whatever its index of times says."""
+    index = getattr(ys, "index", None)
+    if model.steps is None and getattr(getattr(index, "dtype", None), "kind", "") in ("m", "M"):
+        lengths = np.diff(index.asi8)  # type: ignore[union-attr]
+        if len(lengths) and np.abs(lengths - np.median(lengths)).max() > np.median(lengths) / 5:
+            _inputs.warn(
+                "The index of ys is uneven in time, but the model takes one equal step for each "
+                "row. Add rows of NaN for the gaps, or use read_log and scenario.model_at(times)."
+            )
 
 
 def as_measurement(y: Any, model: AbstractModel) -> Any:

@@ -21,8 +21,9 @@ from jdkf.core.program import held_numbers
 from jdkf.engine import footprint, linearity
 from jdkf.engine.conditions import Conditions
 from jdkf.engine.errors import Errors, ErrorSystem, is_curved
+from jdkf.engine.settle import has_stopped
 from jdkf.engine.span import Span
-from jdkf.linalg import affine
+from jdkf.linalg import affine, small
 from jdkf.model import AbstractModel, Model
 
 Finish = Callable[[Array], Array]
@@ -177,9 +178,9 @@ def as_data(filter_: AbstractFilter, model: Model, conditions: Conditions) -> Ab
     """An equal filter for a shared plan, with its graph as data if the plan will be folded."""
     if conditions.is_random(filter_) or conditions.links is not None:
         return filter_
-    small = model.is_linear and model.num_nodes * model.state_size <= FOLD_ERRORS
+    folds = model.is_linear and model.num_nodes * model.state_size <= FOLD_ERRORS
     return (
-        filter_.as_data() if small and not _inputs.in_trace(filter_, model, conditions) else filter_
+        filter_.as_data() if folds and not _inputs.in_trace(filter_, model, conditions) else filter_
     )
 
 
@@ -198,14 +199,32 @@ def _plan_errors(
     is_affine = not system.nonlinear and system.conditions.law is None
     folds = is_affine and height <= FOLD_ERRORS and stored <= DENSE_LIMIT_BYTES
 
-    def plan(memory: Any, step: Array) -> tuple[Any, Any]:
-        memory, gains, cov = system.plan(memory, step)
-        return memory, (fold_step(system, step, gains) if folds else gains, cov)
+    def plan(carry: tuple[Any, Any], step: Array) -> tuple[Any, Any]:
+        memory, gains, cov = system.plan(carry[0], step)
+        variances = carry[1]
+        if cov is not None and len(cov) in (1, model.num_nodes):
+            variances = jnp.zeros_like(variances) + small.diagonal(jnp.moveaxis(cov, 0, -1)).astype(
+                model.dtype
+            )
+        return (memory, variances), (fold_step(system, step, gains) if folds else gains, cov)
 
-    gains, cov = span.scan(plan, filter_.init_plan(model.at(0)))
+    schedules = model.steps, system.truth.steps, conditions.observed, conditions.links
+    constant = all(each is None for each in schedules)
+    start = (
+        filter_.init_plan(model.at(0)),
+        jnp.zeros((model.state_size, model.num_nodes), model.dtype),
+    )
+    gains, cov = span.scan(plan, start, _has_settled if constant else None)
     require_steps_fit([filter_], model, steps, footprint.size((gains, cov)))
     common = (gains, cov, span, model.state_size, system.noise_size, model.dtype)
     return Folded(*common, fold_start(system)) if folds else Sparse(*common, system)
+
+
+def _has_settled(new: tuple[Any, Array], old: tuple[Any, Array]) -> Array:
+    """The memory is judged by its largest entries, so each reported variance is judged too."""
+    level = jnp.abs(new[1] - old[1]) <= 8 * jnp.finfo(new[1].dtype).eps * new[1]
+    reports = new[1].any() | (not jax.tree.leaves(new[0]))
+    return has_stopped(new[0], old[0]) & level.all() & reports
 
 
 _unplanned = compiled(ErrorSystem.of)

@@ -41,24 +41,49 @@ class Span(eqx.Module):
     def count(self) -> Any:
         return self.room if self.given is None else self.given
 
-    def scan(self, function: Callable[[Any, Array], tuple[Any, Any]], carry: Any) -> Any:
-        """The results of `jax.lax.scan` over the steps' numbers. The spare room holds zeros."""
+    def scan(
+        self,
+        function: Callable[[Any, Array], tuple[Any, Any]],
+        carry: Any,
+        is_same: Callable[[Any, Any], Array] | None = None,
+    ) -> Any:
+        """The results of `jax.lax.scan` over the steps' numbers. The spare room holds zeros.
+
+        Once a step leaves the carry the same, its result may stand for all later ones.
+        """
         if self.given is None:
             return jax.lax.scan(function, carry, jnp.arange(self.room))[1]
         # Compiled, so that it is traced once for its shapes and for the loop.
         function, carry = jax.jit(function), jax.tree.map(_strong, carry)
-        like = jax.eval_shape(function, carry, jnp.zeros((), jnp.int32))[1]
+        first, count = jnp.zeros((), jnp.int32), self.given
+        like = jax.eval_shape(function, carry, first)[1]
 
-        def advance(step: Array, state: tuple[Any, Any]) -> tuple[Any, Any]:
-            carry, results = function(state[0], step)
-            return carry, jax.tree.map(
-                lambda kept, new: jax.lax.dynamic_update_index_in_dim(kept, new, step, 0),
-                state[1],
+        def put(kept: Any, results: Any, step: Array) -> Any:
+            return jax.tree.map(
+                lambda old, new: jax.lax.dynamic_update_index_in_dim(old, new, step, 0),
+                kept,
                 results,
             )
 
+        def advance(state: tuple[Any, ...]) -> tuple[Any, ...]:
+            step, carry, kept, _ = state
+            after, results = function(carry, step)
+            return (
+                step + 1,
+                after,
+                put(kept, results, step),
+                is_same is not None and is_same(after, carry),
+            )
+
         blank = jax.tree.map(lambda x: jnp.zeros((self.room, *x.shape), x.dtype), like)
-        return jax.lax.fori_loop(jnp.zeros((), jnp.int32), self.given, advance, (carry, blank))[1]
+        start = first, carry, blank, False
+        step, _, kept, _ = jax.lax.while_loop(lambda s: (s[0] < count) & ~s[3], advance, start)
+        if is_same is None:
+            return kept
+        last = jax.tree.map(
+            lambda x: jax.lax.dynamic_index_in_dim(x, step - 1, keepdims=False), kept
+        )
+        return jax.lax.fori_loop(step, count, lambda step, kept: put(kept, last, step), kept)
 
     def cut(self, tree: T) -> T:
         """Results without their spare room. On the device, each new length would compile."""

@@ -108,6 +108,11 @@ def inverse(a: Matrices) -> Matrices:
     return small.gram(inverse_root(*ldl(a)))
 
 
+def solve_definite(a: Float[Array, "rows rows"], b: Float[Array, "rows columns"]) -> Array:
+    """`a^-1 b` for one positive definite matrix, by the library's Cholesky factor."""
+    return jax.scipy.linalg.cho_solve((jnp.linalg.cholesky(a), True), b)
+
+
 def triangular_root(lower: Matrices, pivots: Pivots) -> Matrices:
     """The Cholesky factor of the matrix with this `ldl`."""
     return (small.identity_like(lower) + lower) * small.safe_sqrt(pivots)[None]

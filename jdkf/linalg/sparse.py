@@ -10,7 +10,7 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from jdkf._inputs import as_index
-from jdkf.linalg import small
+from jdkf.linalg import psd, small
 
 # A product takes this many entries of a row at a time, unrolled.
 STRIP = 8
@@ -137,13 +137,9 @@ def regress(
         diagonal = 1 + 16 * columns.shape[1] * float(jnp.finfo(cov.dtype).eps)
         blocks = jnp.where(np.eye(columns.shape[1])[None], diagonal, blocks)
         sides = wanted.at[places].get(mode="fill", fill_value=0) * scale[:, :, None]
-        solved = small.in_turn(_solve, blocks, sides) * scale[:, :, None]
+        solved = small.in_turn(psd.solve_definite, blocks, sides) * scale[:, :, None]
         entries = entries.at[places].set(solved, mode="drop")
     return Sparse(support, entries)
-
-
-def _solve(cov: Array, sides: Array) -> Array:
-    return jax.scipy.linalg.cho_solve((jnp.linalg.cholesky(cov), True), sides)
 
 
 @functools.lru_cache(maxsize=16)

@@ -9,13 +9,13 @@ Matrices here have the nodes first. `joint` is the covariance of all nodes' erro
 
 from typing import Any
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
 from jdkf.filters.weighted import arrays
 from jdkf.filters.weighted.arrays import Arrays
+from jdkf.linalg import psd, small
 from jdkf.linalg.iterate import iterate
 from jdkf.model import Model
 from jdkf.network import Network
@@ -36,9 +36,9 @@ def _divide(numerators: Array, covs: Array) -> Array:
     """`numerators @ inverse(covs)`. A variable with no variance gets zero."""
     empty = jnp.diagonal(covs, axis1=1, axis2=2) <= 0
     identity = jnp.eye(covs.shape[-1], dtype=covs.dtype)[None]
-    factor = jnp.linalg.cholesky(jnp.where(empty[:, None], identity, _definite(covs)))
+    covs = jnp.where(empty[:, None], identity, _definite(covs))
     numerators = jnp.where(empty[:, None], 0, numerators)
-    return jax.scipy.linalg.cho_solve((factor, True), numerators.mT).mT
+    return small.in_turn(psd.solve_definite, covs, numerators.mT).mT
 
 
 def _best(cross: Array, cov: Array, chances: Array, size: int) -> tuple[Array, Array, Array]:
