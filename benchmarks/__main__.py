@@ -40,6 +40,8 @@ def verdicts(row, ours, peer):
         targets[f"{row.faster}x as fast"] = seconds(peer) >= row.faster * seconds(ours)
     if row.slower:
         targets[f"at most {row.slower}x the time"] = seconds(ours) <= row.slower * seconds(peer)
+    if row.first:
+        targets[f"first call at most {row.first}x"] = ours["first"] <= row.first * peer["first"]
     if row.errors and peer:
         most = 1 + row.tolerance
         targets[f"at most {most:g}x the MSE"] = ours["answer"][0] <= most * peer["answer"][0]

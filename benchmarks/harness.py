@@ -17,6 +17,8 @@ from typing import NamedTuple
 
 import numpy as np
 
+from benchmarks import release
+
 # Every contender makes warm calls for this long in all, and for at least this long in one turn.
 WARM_SECONDS, TURN_SECONDS = 3, 0.5
 TIME_LIMIT = 600
@@ -43,7 +45,8 @@ def measure(names, *, warm=True):
     children, figures = {}, {}
     with contextlib.ExitStack() as stack:
         for name in names:
-            command = [sys.executable, "-m", "benchmarks.harness", name]
+            command = [sys.executable, "-P", "-m", "benchmarks.harness", name]
+            environment["PYTHONPATH"] = os.pathsep.join(release.search_path(name))
             children[name] = stack.enter_context(
                 subprocess.Popen(command, env=environment, **pipes)
             )
@@ -85,7 +88,7 @@ def _peak_bytes():
 
 def _contend(name, parent):
     """Report after the first call, and after each turn that a line of input asks for."""
-    path, *arguments = name.split(":")
+    path, *arguments = release.enter(name).split(":")
     module, function = path.split(".")
     work = getattr(importlib.import_module(f"benchmarks.{module}"), function)(*arguments)
     first, result = _timed(work.call)

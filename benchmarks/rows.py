@@ -2,6 +2,8 @@
 
 from typing import NamedTuple
 
+from benchmarks.release import PREFIX
+
 
 class Row(NamedTuple):
     """A comparison. Its work and its peer's name identify it in the table.
@@ -19,6 +21,7 @@ class Row(NamedTuple):
     errors: bool = False
     faster: float | None = None
     slower: float | None = None
+    first: float | None = None
     gigabytes: float | None = None
     seconds: float | None = None
 
@@ -28,7 +31,18 @@ def against(work, ours, *peers, **common):
     return [Row(work, ours, name, peer, faster=faster, **common) for name, peer, faster in peers]
 
 
+def released(work, ours, **targets):
+    """A row beside the same work on release 0.1.0."""
+    return Row(work, ours, "jdkf 0.1.0", PREFIX + ours, **{"slower": 1.15} | targets)
+
+
 SIX, MONTE_CARLO, SAMPLING_ERROR = "sampling.six", "Monte Carlo, six filters", 0.03
+SWEEPS = {
+    "rounds": "consensus with 1 to 10 rounds",
+    "steps": "consensus with five values of `steps`",
+    "runs": "consensus with five values of `runs`",
+    "network": "consensus on 20 random graphs",
+}
 ROWS = [
     *against(
         MONTE_CARLO,
@@ -39,7 +53,7 @@ ROWS = [
         ("NumPy by hand", "sampling.six_in_numpy", 1),
         tolerance=SAMPLING_ERROR,
     ),
-    Row(MONTE_CARLO, SIX, "its random numbers and products", "sampling.floor", slower=1.5),
+    released(MONTE_CARLO, SIX, tolerance=SAMPLING_ERROR, first=0.5),
     Row("ten times the runs", SIX + ":100000", "itself", SIX, SAMPLING_ERROR, slower=11),
     Row("ten times the steps", SIX + ":10000:1000", "itself", SIX, SAMPLING_ERROR, slower=11),
     Row("a million runs", SIX + ":1000000", gigabytes=1),
@@ -49,6 +63,7 @@ ROWS = [
         ("JAX by hand", "sampling.lossy_by_hand", 1),
         tolerance=SAMPLING_ERROR,
     ),
+    released("consensus Monte Carlo, 20% loss", "sampling.lossy", tolerance=SAMPLING_ERROR),
     Row(
         "Monte Carlo of consensus as a user's node program",
         "programs.sampled:user",
@@ -69,27 +84,32 @@ ROWS = [
         ("JAX by hand", "sampling.private_by_hand", 1),
         tolerance=SAMPLING_ERROR,
     ),
+    released("private Monte Carlo, 40 rounds", "sampling.private", tolerance=SAMPLING_ERROR),
     *against(
         "central means of 10,000 records",
         "records.means:10000",
         ("dynamax, tuned", "records.dynamax:10000", 2),
         ("simdkalman", "records.simdkalman", 100),
     ),
+    released("central means of 10,000 records", "records.means:10000"),
     *against(
         "2,000 records, own 10% gaps", "records.own_gaps", ("cuthbert", "records.cuthbert", 10)
     ),
+    released("2,000 records, own 10% gaps", "records.own_gaps"),
     *against(
         "one record of 100,000 steps",
         "records.means:1:100000",
         ("statsmodels", "records.statsmodels", 1),
         ("dynamax, tuned", "records.dynamax:1:100000", 1),
     ),
+    released("one record of 100,000 steps", "records.means:1:100000"),
     *against(
         "its log-likelihood's gradient",
         "records.gradient",
         ("dynamax, tuned", "records.dynamax_gradient", 1),
         tolerance=1e-2,
     ),
+    released("its log-likelihood's gradient", "records.gradient", tolerance=1e-2),
     Row(
         "consensus, 10,000 nodes",
         "records.large_network:10000",
@@ -98,6 +118,7 @@ ROWS = [
         slower=12,
         gigabytes=2,
     ),
+    released("consensus, 10,000 nodes", "records.large_network:10000"),
     *against(
         "extended filter, 2,000 records",
         "tracking.ours:extended",
@@ -118,9 +139,27 @@ ROWS = [
         "tracking.first_call:1000",
         "itself, 10 sensors",
         "tracking.first_call:10",
-        slower=1.5,
+        first=1.5,
     ),
-    Row("rod of 1,000, fused once", "records.rod_fused:1000", gigabytes=2),
+    *(
+        row
+        for shape in ("wide", "long")
+        for work, ours in [
+            (f"reading a {shape} log of a million rows", f"logs.read:{shape}:1000000")
+        ]
+        for row in (
+            Row(
+                work,
+                ours,
+                "itself, 100,000 rows",
+                f"logs.read:{shape}:100000",
+                slower=12,
+                gigabytes=2,
+            ),
+            Row(work, ours, "pandas, told the format", f"logs.with_pandas:{shape}:1000000"),
+        )
+    ),
+    released("rod of 1,000, fused once", "records.rod_fused:1000", gigabytes=2),
     Row(
         "its local filters",
         "records.rod_local:1000",
@@ -128,16 +167,15 @@ ROWS = [
         "records.rod_local:250",
         slower=4.4,
     ),
+    released("its local filters", "records.rod_local:1000"),
     *(
-        Row(
-            f"design, ring of {nodes}",
-            f"algebra.design:{nodes}",
-            "CVXPY",
-            f"algebra.cvxpy:{nodes}",
-            errors=True,
-            **targets,
-        )
+        row
         for nodes, targets in {9: {}, 30: {"faster": 50}, 100: {"gigabytes": 2}}.items()
+        for work, ours in [(f"design, ring of {nodes}", f"algebra.design:{nodes}")]
+        for row in (
+            Row(work, ours, "CVXPY", f"algebra.cvxpy:{nodes}", errors=True, **targets),
+            released(work, ours, errors=True),
+        )
     ),
     Row(
         "sampled design, 32 x 32 grid",
@@ -211,17 +249,38 @@ ROWS = [
         ("SciPy", "algebra.equations:are:peer", 10),
         tolerance=1e-9,
     ),
+    released("1,000 Riccati equations", "algebra.equations:are:jdkf", tolerance=1e-9),
     *against(
         "1,000 Lyapunov equations",
         "algebra.equations:lyapunov:jdkf",
         ("NumPy, batched", "algebra.equations:lyapunov:peer", 1),
         tolerance=1e-9,
     ),
+    released("1,000 Lyapunov equations", "algebra.equations:lyapunov:jdkf", tolerance=1e-9),
     *against(
         "100,000 fusions",
         "algebra.fusions",
         ("Stone Soup", "algebra.stonesoup", 100),
         ("NumPy, batched", "algebra.numpy_fusions", 1),
     ),
-    Row("`jdkf compare`, cold start", "sampling.command", seconds=20),
+    released("100,000 fusions", "algebra.fusions"),
+    *(
+        Row(work, f"waiting.sweep:{over}", "its first point", "waiting.sweep:network:1", first=2)
+        for over, work in SWEEPS.items()
+    ),
+    released(SWEEPS["network"], "waiting.sweep:network"),
+    *(
+        Row(
+            work,
+            f"waiting.command:{cache}",
+            "jdkf 0.1.0",
+            f"{PREFIX}waiting.command:empty",
+            first=most,
+        )
+        for work, cache, most in (
+            ("`jdkf compare`, empty cache", "empty", 0.7),
+            ("`jdkf compare` again, other numbers", "used", 0.3),
+        )
+    ),
+    released("`jdkf --help`", "waiting.usage"),
 ]

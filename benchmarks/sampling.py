@@ -1,8 +1,5 @@
 """Contenders in Monte Carlo. Each answers with mean errors over the second half of the steps."""
 
-import json
-import subprocess
-import sys
 
 import jax
 import jax.numpy as jnp
@@ -11,7 +8,6 @@ import numpy as np
 import jdkf
 from benchmarks import simulation, textbook, tuning
 from benchmarks.harness import Work
-from jdkf import _compile, _threads
 from jdkf.engine import chunks
 
 STEPS, RUNS = 100, 10_000
@@ -103,44 +99,6 @@ def six_in_numpy():
     return Work(call, answer)
 
 
-def _in_chunks(step, start):
-    """Repeat a step as often as Monte Carlo does, with its chunks, threads and compiler options."""
-    count, width = chunks.chunking(MODEL, RUNS)
-    threads = _threads.workers()
-    length = -(-count // threads) * STEPS
-
-    @_compile.compiled_wide
-    def call(key):
-        return jax.lax.scan(
-            lambda c, k: (step(c, k), None), start(width), jax.random.split(key, length)
-        )[0]
-
-    key = chunks.fast_key(KEY)
-    return lambda: list(_threads.concurrently(call, [key] * threads, threads))
-
-
-def floor():
-    """The normal numbers and then the matrix products of the six filters, with nothing else."""
-    shapes = [(4, 27, 27), (108, 21), (3, 3), (3, 21), (21, 21), (72, 21)]
-    matrices = [0.01 * jax.random.normal(KEY, shape) for shape in shapes]
-
-    def products(carry, _):
-        F, G, central, noise, colour, sharing = matrices
-        four, one, z, *_ = carry
-        return F @ four, central @ one, colour @ z, G @ z, noise @ z, sharing @ z
-
-    def ones(width):
-        return tuple(
-            jnp.ones((*shape, width)) for shape in [(4, 27), (3,), (21,), (108,), (3,), (72,)]
-        )
-
-    numbers = _in_chunks(
-        lambda c, k: c + jax.random.normal(k, c.shape), lambda w: jnp.zeros((21, w))
-    )
-    multiply = _in_chunks(products, ones)
-    return Work(lambda: (numbers(), multiply()), lambda _: [])
-
-
 def lossy():
     filters = [jdkf.ConsensusFilter(PATH.replace(loss=0.2))]
     return Work(lambda: jdkf.monte_carlo(filters, MODEL, STEPS, RUNS, KEY), levels)
@@ -159,12 +117,3 @@ def private():
 def private_by_hand():
     ring = jdkf.load_scenario("privacy")
     return _by_hand(ring.model, ring.network, lambda m: textbook.private(m, 1.0, 10.0))
-
-
-def command():
-    def answer(done):
-        rows = {row["name"]: row for row in json.loads(done.stdout)["filters"]}
-        return rows["central"]["mean_mse"]
-
-    words = [sys.executable, "-m", "jdkf", "compare", "--json"]
-    return Work(lambda: subprocess.run(words, capture_output=True, check=True), answer, once=True)

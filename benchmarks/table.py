@@ -24,9 +24,7 @@ def _figures(found):
     return f"{_number(found['first'])} / {_number(found['warm'])} / {found['memory'] / 1e9:.2f}"
 
 
-def _speed(row, ours, peer):
-    if row.slower:
-        return f"{_number(ours['warm'] / peer['warm'])}x the time, warm"
+def _speed(ours, peer):
     calls = [(peer[call], ours[call]) for call in ("first", "warm")]
     return " / ".join(f"{_number(a / b)}x" if a and b else "-" for a, b in calls)
 
@@ -37,7 +35,7 @@ def line(row, ours, peer):
         _figures(ours),
         row.peer_name,
         _figures(peer) if peer else "-",
-        _speed(row, ours, peer) if peer else "-",
+        _speed(ours, peer) if peer else "-",
         " / ".join(f"{x['answer'][0]:#.4g}" for x in (ours, peer) if x) if row.errors else "-",
     ]
     return f"| {' | '.join(cells)} |"

@@ -17,24 +17,6 @@ KEY, NODES = jax.random.key(0), 20
 PATH = jdkf.load_scenario("path")
 
 
-def six():
-    networked = (
-        jdkf.ConsensusFilter,
-        jdkf.IntersectionFilter,
-        jdkf.MeasurementSharingFilter,
-        jdkf.BlueFilter,
-    )
-    filters = [
-        jdkf.CentralFilter(),
-        jdkf.LocalFilter(),
-        *(kind(PATH.network) for kind in networked),
-    ]
-    return Work(
-        lambda: jdkf.monte_carlo(filters, PATH.model, 100, 10_000, KEY),
-        lambda errors: [error.mse[50:].mean() for error in errors],
-    )
-
-
 def sweep(over, count=None):
     """The exact and the sampled error of consensus, at the first `count` points of a sweep."""
     rng = np.random.default_rng(0)
@@ -59,6 +41,11 @@ def sweep(over, count=None):
         lambda results: results[0][0].mse[-1].mean(),
         once=True,
     )
+
+
+def usage():
+    words = [sys.executable, "-P", "-m", "jdkf", "--help"]
+    return Work(lambda: subprocess.run(words, capture_output=True, check=True), lambda _: [])
 
 
 def command(cache):
