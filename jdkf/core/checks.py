@@ -125,14 +125,18 @@ def require_loss_support(filter_: AbstractHalves) -> None:
         )
 
 
-def _require_precision(model: AbstractModel) -> None:
+def widest_ratio(dtype: Any) -> float:
     """A square root resolves variances that differ by up to `1 / eps**2`, less a margin."""
+    return 1e-4 / float(np.finfo(dtype).eps) ** 2
+
+
+def _require_precision(model: AbstractModel) -> None:
     if not isinstance(model, Model) or _inputs.is_traced(model.C, model.R, model.P0):
         return
     seen = np.asarray(model.C.stacked, float) ** 2 @ np.diagonal(np.asarray(model.P0))
     noise = model.noise_variances()
     ratio = np.max(seen / np.where(noise > 0, noise, np.inf))
-    limit = 1e-4 / float(np.finfo(model.dtype).eps) ** 2
+    limit = widest_ratio(model.dtype)
     if ratio > limit:
         raise ValueError(
             f"The prior P0 is {ratio:.0e} times as wide as the sensor noise R, and {model.dtype} "
