@@ -189,6 +189,16 @@ def test_a_variance_may_go_to_zero_but_not_without_end():
         assert not jdkf.fit(level(), ys, ["Q", "R", "d"], max_steps=1).converged
 
 
+@pytest.mark.float32
+def test_a_sensor_without_noise_can_still_be_run_in_float32():
+    ys = record(level(), 300, gaps=0)
+    ys[:, 0] = ys[:, 1:].mean(1).cumsum() / 20
+    ys[:, 1:] = ys[:, :1] + np.random.default_rng(0).normal(size=(300, 2))
+    fitted = jdkf.fit(level(), ys, ["Q", "R", "d"])
+    assert notes(fitted)["R[0,0]"] == "at zero"
+    assert_allclose(jdkf.log_likelihood(fitted.model, ys), fitted.log_likelihood, rtol=1e-4)
+
+
 def assert_at_a_maximum(fitted, name, score, point):
     """`score` is the filter's own likelihood, of a model that is built from scratch."""
     score, errors = jax.jit(score), fitted.standard_errors[name]

@@ -18,7 +18,8 @@ from jdkf.linalg.sensitivity import Score
 TOLERANCE = 1e-7
 # Rounding or a long flat ridge may end it first, once this little is gained in so many steps.
 LOOSE, WINDOW = 1e-3, 10
-# Secants correct the information if they are at most this many standard errors long.
+# Secants correct the information if they are at most this many standard errors long, or change
+# each reading's prediction little.
 NEAR, SECANTS = 10, 8
 
 UNFINISHED = "It was still climbing after {} steps. Raise max_steps, or hold what is undetermined."
@@ -54,7 +55,8 @@ def climb(
     """
     secants: collections.deque[tuple[np.ndarray, np.ndarray]] = collections.deque(maxlen=SECANTS)
     point, score, steps, _ = start
-    damping, growth, values = 1e-4, 10.0, [score.value]
+    # `reach` bounds a step's squared length in standard errors.
+    damping, reach, values = 1e-4, np.inf, [score.value]
     variances = [index for block in blocks for index in block.diagonal(0, 1, 2).flat]
     # A covariance is damped as a whole. Entry by entry, a nearly singular one could not move.
     alone, together = np.eye(len(point)), np.eye(len(point))
@@ -62,55 +64,63 @@ def climb(
         together[np.ix_(index, index)] = 1
     floor = 1e-30 * point[variances]
 
-    def attempt(point: np.ndarray, seen: Score, curvature: np.ndarray) -> tuple[np.ndarray, Score]:
-        nonlocal steps
+    def proposal(point: np.ndarray, seen: Score, curvature: np.ndarray) -> np.ndarray:
         damped = curvature + damping * seen.information * (together + min(damping, 1) * alone)
-        point, steps = point + cone.best_step(seen.gradient, damped, point, blocks), steps + 1
-        trial = evaluate(point)
+        return cone.best_step(seen.gradient, damped, point, blocks)
+
+    def attempt(point: np.ndarray) -> tuple[np.ndarray, Score]:
+        nonlocal steps
+        trial, steps = evaluate(point), steps + 1
         # Leaving out a reading that does not fit is no gain.
-        sound = is_sound(trial) and trial.readings >= seen.readings
+        sound = is_sound(trial) and trial.readings >= score.readings
         usable = sound and cone.is_inside((1 - cone.KEPT) * point, blocks)
         return point, trial if usable else trial._replace(value=-np.inf)
 
     while True:
-        curvature = _corrected((seen := view(score)).information, secants)
+        curvature = _corrected(seen := view(score), secants)
         left = _gain(seen, curvature, cone.best_step(seen.gradient, curvature, point, blocks))
         report(left)
         if left < tolerance or (len(values) > WINDOW and score.value - values[-WINDOW] < LOOSE):
             return Summit(point, score, steps, None)
         if (point[variances] < floor).any():
             return Summit(point, score, steps, UNBOUNDED)
-        if damping > 1e12:
+        if reach < TOLERANCE**2:
             return Summit(point, score, steps, None if left < LOOSE else STUCK)
         if steps >= max_steps:
             return Summit(point, score, steps, UNFINISHED.format(steps))
 
-        further, trial = attempt(point, seen, curvature)
-        promised = _gain(seen, curvature, further - point)
-        if -np.inf < trial.value < score.value and steps < max_steps:
-            # A step along a bent ridge falls off its side. The next climbs back, further on.
-            further, trial = attempt(further, aside := view(trial), aside.information)
-        if trial.value > score.value:
-            ratio = min(float(trial.value - score.value) / max(promised, TOLERANCE), 1)
-            damping, growth = damping * max(0.1, 1 - (2 * ratio - 1) ** 3), 10.0
+        while (length := (move := proposal(point, seen, curvature)) @ curvature @ move) > reach:
+            damping = 3 * max(damping, 1e-12)
+        promised, (further, trial) = _gain(seen, curvature, move), attempt(point + move)
+        # A step along a bent ridge falls off its side. The next climbs back, further on.
+        if -np.inf < trial.value < score.value and steps < max_steps and _is_flat(seen, move):
+            aside = view(trial)
+            further, trial = attempt(further + proposal(further, aside, aside.information))
+        ratio = (trial.value - score.value) / max(promised, TOLERANCE**2)
+        damping, reach = damping / 10 if ratio > 0.5 else damping, length / 9 if ratio < 0.1 else np.inf
+        if np.isfinite(trial.value):
             secants.append((further - point, seen.gradient - view(trial).gradient))
+        if ratio > 0:
             point, score = further, trial
             values.append(score.value)
-        else:
-            damping, growth = max(damping, 1e-12) * growth, 4 * growth
-            secants.clear()
+
+
+def _is_flat(score: Score, move: np.ndarray) -> bool:
+    """Whether the parameters' changes cancel in their effect."""
+    return 10 * move @ score.information @ move < move**2 @ score.information.diagonal()
 
 
 def _gain(score: Score, curvature: np.ndarray, move: np.ndarray) -> float:
     return float(move @ (score.gradient - curvature @ move / 2))
 
 
-def _corrected(curvature: np.ndarray, secants: collections.deque) -> np.ndarray:
+def _corrected(score: Score, secants: collections.deque) -> np.ndarray:
     """BFGS updates. A wrong model's information is not its curvature, so scoring would crawl."""
+    curvature, near = score.information, max(NEAR**2, score.readings / 20)
     for move, fall in secants:
         pushed = curvature @ move
         expected, found = move @ pushed, move @ fall
-        if 0 < expected < NEAR**2 and 0.1 < found / expected < 10:
+        if 0 < expected < near and 0.1 < found / expected < 100:
             curvature = curvature + np.outer(fall, fall) / found
             curvature -= np.outer(pushed, pushed) / expected
     return curvature

@@ -9,6 +9,7 @@ import numpy as np
 
 from jdkf import _inputs
 from jdkf._progress import Advance, progress_of
+from jdkf.core import checks
 from jdkf.design.fitting import result
 from jdkf.design.fitting.likelihood import Likelihood
 from jdkf.design.fitting.parameters import Parameters
@@ -89,6 +90,9 @@ def fit(
         report = _reporter(advance, 0.7 if observed else 1)
         summit = search(likelihood, parameters, score, max_steps, report)
         found = precision(likelihood, summit, parameters, observed)
+        point = _resolvable(parameters, first, summit.point, found)
+        if (point != summit.point).any():
+            summit = summit._replace(point=point, score=likelihood(point))
     if summit.failure:
         _inputs.warn(f"The fit did not converge. {summit.failure}")
     return _result(parameters, first, summit, found)
@@ -137,6 +141,22 @@ def _reporter(advance: Advance, share: float) -> Callable[[float], None]:
         done = now
 
     return report
+
+
+def _resolvable(
+    parameters: Parameters, start: Any, point: np.ndarray, found: Precision
+) -> np.ndarray:
+    """Lift a sensor's variance from next to zero to the least that filters take in this dtype."""
+    if not start.is_linear or "R" not in parameters.places:
+        return point
+    model, point = parameters.model_at(point, start), point.copy()
+    seen = np.asarray(model.C.stacked, float) ** 2 @ np.asarray(model.P0, float).diagonal()
+    floors = 2 * seen.reshape(-1, seen.shape[-1]).max(0) / checks.widest_ratio(model.dtype)
+    for place, floor in zip(parameters.places["R"].diagonal(), floors, strict=True):
+        if found.notes[place] == result.AT_ZERO:
+            own = parameters.slopes[place] == 1
+            point[own] = np.maximum(point[own], floor)
+    return point
 
 
 def _result(parameters: Parameters, start: Any, summit: scoring.Summit, found: Precision) -> Fit:
