@@ -82,8 +82,8 @@ def fit(source=ranges):
     return Work(call, once=True)
 
 
-def fit_by_hand(source=ranges):
-    """An extended filter in a scan, its reverse-mode gradient, and L-BFGS. It has no errors."""
+def fit_by_hand(errors="", source=ranges):
+    """An extended filter in a scan, its reverse-mode gradient, and L-BFGS. Errors need the Hessian."""
     jax.config.update("jax_enable_x64", True)
     lengths, ys = source()
 
@@ -111,6 +111,7 @@ def fit_by_hand(source=ranges):
     def call():
         start = np.concatenate([np.log([Q, *[NOISE] * 8]), np.zeros(8)])
         both = jax.jit(jax.value_and_grad(misfit))
-        return scipy.optimize.minimize(both, start, jac=True, method="L-BFGS-B").x[9:] / 10
+        point = scipy.optimize.minimize(both, start, jac=True, method="L-BFGS-B").x
+        return point, np.linalg.inv(jax.jit(jax.hessian(misfit))(point)) if errors else None
 
-    return Work(call, once=True)
+    return Work(call, lambda result: result[0][9:] / 10, once=True)

@@ -72,8 +72,8 @@ def test_the_maximum_and_its_errors_are_those_of_statsmodels(case):
     assert fitted.converged
     assert not fitted.undetermined
     assert fitted.information == "observed"
-    assert fitted.log_likelihood == pytest.approx(expected.llf, abs=1e-6)
-    assert_allclose((flat(fitted.estimates) - expected.params) / expected.bse, 0, atol=2e-3)
+    assert fitted.log_likelihood == pytest.approx(expected.llf, abs=3e-6)
+    assert_allclose((flat(fitted.estimates) - expected.params) / expected.bse, 0, atol=3e-3)
     assert_allclose(flat(fitted.standard_errors), expected.bse, rtol=1e-3)
     # statsmodels' expected information agrees with its own observed one only without gaps.
     whole = record(true, 700, gaps=0)
@@ -141,7 +141,7 @@ def test_blocks_and_several_records_give_the_sample_covariance():
     fitted = jdkf.fit(model, [ys[:20], ys[20:]], "R, d[:3]")
     centred = ys - np.where(np.arange(6) < 3, ys.mean(0), 0)
     moments = np.where(R != 0, centred.T @ centred / 90, 0)
-    assert_allclose(fitted.model.R, moments, rtol=1e-3)
+    assert_allclose(fitted.model.R, moments, rtol=2e-3)
     assert_allclose(fitted.standard_errors["d"][:3] ** 2, moments.diagonal()[:3] / 90, rtol=1e-3)
     assert not fitted.model.d[3:].any()
     assert not fitted.standard_errors["d"][3:].any()

@@ -51,7 +51,7 @@ def smooth(model: Model | NonlinearModel, ys: Any) -> Estimate:
         ['3.0', '0.5']
     """
     model, ys = stepwise.admitted(model, ys)
-    is_long = ys.ndim == 2 and len(ys) >= LONG_RECORD
+    is_long = model.is_linear and ys.ndim == 2 and len(ys) >= LONG_RECORD
     if is_long and _has_constant_dense_noise(model) and classify_gaps(ys, True) == "none":
         model, ys = _decorrelated(model, ys)
     estimate = unchecked_estimate(*(_smooth_long if is_long else _smooth)(model, ys))
@@ -61,7 +61,7 @@ def smooth(model: Model | NonlinearModel, ys: Any) -> Estimate:
 
 def _has_constant_dense_noise(model: Any) -> bool:
     constant = not {"C", "R"} & model.varying().keys()
-    return model.is_linear and constant and not isinstance(model.R, NodeBlocks)
+    return constant and not isinstance(model.R, NodeBlocks)
 
 
 @compiled

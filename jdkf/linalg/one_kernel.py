@@ -3,6 +3,9 @@
 XLA's CPU runtime launches each operation of a loop's body by itself, which takes ten times as long
 as the arithmetic. It compiles a loop whole only if that touches under a kilobyte, and it marks such
 a loop with an attribute. Here that mark is put on a larger program.
+
+XLA does not document the mark, and on some programs it aborts the process. So it is only for a
+fixed program that the tests cover, never for users' functions, and only on releases that were tried.
 """
 
 import contextlib
@@ -17,10 +20,10 @@ from jax.experimental.xla_metadata import set_xla_metadata
 from jdkf._compile import compiled
 from jdkf._inputs import in_trace
 
+LAST_RELEASE = 0, 12
 # What such a function cannot hold, and the sizes from which XLA calls a library for the others.
-FOREIGN = ("scatter", "sort", "fft", "callback", "ffi", "custom_linear", "random", "debug")
-FACTORS = ("qr", "lu", "svd", "eig", "eigh", "cholesky", "triangular_solve", "schur")
-LARGEST = {"dot_general": 144, "reduce_sum": 2048, "reduce_max": 2048, "reduce_min": 2048}
+FOREIGN = ("scatter", "scatter-add", "sort", "qr")
+LARGEST = {"dot_general": 144, "reduce_sum": 2048}
 
 
 def as_one_kernel(function: Callable[..., tuple[Any, ...]]) -> Callable[..., tuple[Any, ...]]:
@@ -38,7 +41,8 @@ def as_one_kernel(function: Callable[..., tuple[Any, ...]]) -> Callable[..., tup
 
     @functools.wraps(function)
     def call(*arguments: Any) -> tuple[Any, ...]:
-        if jax.default_backend() == "cpu" and not in_trace(arguments):
+        tried = jax.default_backend() == "cpu" and jax.__version_info__[:2] <= LAST_RELEASE
+        if tried and not in_trace(arguments):
             with contextlib.suppress(jax.errors.JaxRuntimeError):
                 return marked(*arguments)
         return function(*arguments)
@@ -49,9 +53,7 @@ def as_one_kernel(function: Callable[..., tuple[Any, ...]]) -> Callable[..., tup
 def _is_simple(program: jax.extend.core.Jaxpr) -> bool:
     for operation in program.eqns:
         name = operation.primitive.name
-        if name in FACTORS or any(word in name for word in FOREIGN):
-            return False
         sizes = (getattr(operand.aval, "size", 0) for operand in operation.invars)
-        if name in LARGEST and max(sizes) > LARGEST[name]:
+        if name in FOREIGN or (name in LARGEST and max(sizes) > LARGEST[name]):
             return False
     return all(map(_is_simple, jax.extend.core.subjaxprs(program)))

@@ -15,7 +15,7 @@ from jdkf.linalg import cone
 from jdkf.linalg.sensitivity import Score
 
 # The search ends when a full step promises less log-likelihood than this.
-TOLERANCE = 1e-7
+TOLERANCE = 1e-6
 # Rounding or a long flat ridge may end it first, once this little is gained in so many steps.
 LOOSE, WINDOW = 1e-3, 10
 # Secants correct the information if they are at most this many standard errors long, or change
