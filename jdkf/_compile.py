@@ -64,6 +64,16 @@ def compiled_wide(function: Callable[P, T], *, in_place: bool = False) -> Callab
     return _with_options(function, lambda: {"xla_cpu_prefer_vector_width": 512}, in_place)
 
 
+def compiled_narrow(function: Callable[P, T]) -> Callable[P, T]:
+    """`compiled`, for a long loop over small arrays. Threads and libraries only slow that down."""
+    options: dict[str, Any] = {
+        "xla_cpu_experimental_ynn_fusion_type": "",
+        "xla_cpu_multi_thread_eigen": False,
+        "xla_cpu_use_fusion_emitters": False,
+    }
+    return _with_options(function, lambda: options)
+
+
 def _with_options(
     function: Callable[P, T], wanted: Callable[[], dict[str, int]], in_place: bool = False
 ) -> Callable[P, T]:
