@@ -83,7 +83,7 @@ def fit(source=ranges):
 
 
 def fit_by_hand(errors="", source=ranges):
-    """An extended filter in a scan, its reverse-mode gradient, and L-BFGS. Errors need the Hessian."""
+    """An extended filter in a scan, its gradient, and L-BFGS. With `errors`, its Hessian too."""
     jax.config.update("jax_enable_x64", True)
     lengths, ys = source()
 

@@ -5,7 +5,7 @@ as the arithmetic. It compiles a loop whole only if that touches under a kilobyt
 a loop with an attribute. Here that mark is put on a larger program.
 
 XLA does not document the mark, and on some programs it aborts the process. So it is only for a
-fixed program that the tests cover, never for users' functions, and only on releases that were tried.
+fixed program that the tests cover, never for users' functions, and only on releases once tried.
 """
 
 import contextlib

@@ -97,7 +97,10 @@ def climb(
             aside = view(trial)
             further, trial = attempt(further + proposal(further, aside, aside.information))
         ratio = (trial.value - score.value) / max(promised, TOLERANCE**2)
-        damping, reach = damping / 10 if ratio > 0.5 else damping, length / 9 if ratio < 0.1 else np.inf
+        damping, reach = (
+            damping / 10 if ratio > 0.5 else damping,
+            length / 9 if ratio < 0.1 else np.inf,
+        )
         if np.isfinite(trial.value):
             secants.append((further - point, seen.gradient - view(trial).gradient))
         if ratio > 0:

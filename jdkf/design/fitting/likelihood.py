@@ -14,7 +14,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
-from jdkf._compile import compiled
+from jdkf._compile import compiled, compiled_narrow
 from jdkf.core.manner import join_readings
 from jdkf.design.fitting.parameters import Parameters, put
 from jdkf.evaluation import stepwise
@@ -143,7 +143,7 @@ def _tabulate(motion: Any, lengths: Any, values: Arrays, slopes: Arrays, moving:
     return _differentiate(lambda x: put(motion, x, ".f").discretize(lengths), (values, own))
 
 
-@compiled
+@compiled_narrow
 def _advance(
     state: tuple[Dual, Dual],
     score: Score,
