@@ -42,6 +42,8 @@ from .report.comparison import Comparison
 from .report.curves import plot_privacy
 from .report.estimates import plot_ellipses, plot_partition
 from .report.residuals import plot_innovations
+from .report.sweep import sweep
+from .report.trends import Sweep
 from .scenarios.files import load_scenario, save_scenario
 from .scenarios.scenario import Scenario
 
@@ -76,6 +78,7 @@ __all__ = [
     "PrivateFilter",
     "Scenario",
     "SteadyError",
+    "Sweep",
     "Unscented",
     "WeightedFilter",
     "bandwidth",
@@ -108,4 +111,5 @@ __all__ = [
     "simulate",
     "smooth",
     "steady_error",
+    "sweep",
 ]

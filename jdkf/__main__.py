@@ -5,16 +5,23 @@ import os
 import signal
 import sys
 
-from jdkf import _compile, cli
+from jdkf import cli
+
+
+def _prepare(cache: bool) -> None:
+    from jdkf import _cache, _compile
+
+    _compile.prefer_quick_compilation()
+    if cache:
+        _cache.enable_cache()
+    gc.freeze()
 
 
 def main() -> None:
-    _compile.prefer_quick_compilation()
     # Tracing makes a great many objects that JAX keeps. Searching them for cycles again and again,
     # and once more at exit, would take seconds.
-    gc.freeze()
     gc.set_threshold(200_000)
-    status = cli.main()
+    status = cli.main(prepare=_prepare)
     if status == 128 + signal.SIGINT:
         # An ordinary exit would wait for the threads that are still compiling.
         sys.stderr.flush()

@@ -1,15 +1,16 @@
-"""The command line: `jdkf compare`, `design`, `export`, `run` and `fit`."""
+"""The command line: `jdkf compare`, `design`, `export`, `run` and `fit`.
+
+A command is imported only once its arguments are parsed, so that `--help` does not wait for JAX.
+"""
 
 import argparse
+import pkgutil
 import sys
 import warnings
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from importlib import metadata
 
-from jdkf.report import commands, log_commands
-from jdkf.report.style import printable
-from jdkf.scenarios.files import BUILT_IN
-
+BUILT_IN = ("grid", "star", "path", "rod", "privacy", "tracking")
 SCENARIO = f"a .toml, .npz or .mat file, or one of {', '.join(BUILT_IN)}"
 
 
@@ -22,7 +23,7 @@ def _parser() -> argparse.ArgumentParser:
     choices = parser.add_subparsers(required=True, metavar="COMMAND")
     compare = choices.add_parser("compare", help="rank the filters on a scenario")
     design = choices.add_parser("design", help="optimise a filter with fixed gains and save it")
-    for command, function in ((compare, commands.compare), (design, commands.design)):
+    for command, function in ((compare, "compare_command:compare"), (design, "commands:design")):
         command.set_defaults(function=function)
         command.add_argument(
             "source",
@@ -45,12 +46,25 @@ def _parser() -> argparse.ArgumentParser:
         )
         command.add_argument("--segments", type=int, metavar="N", help="the length of the rod")
         command.add_argument("--json", dest="as_json", action="store_true", help="print JSON")
+    _add_compare(compare)
+    _add_design(design)
+    _add_export(choices.add_parser("export", help="write one node of a saved design as C"))
+    _add_run(choices.add_parser("run", help="estimate the state from a log"))
+    _add_fit(choices.add_parser("fit", help="fit a scenario's numbers to logs, and save it"))
+    for command in choices.choices.values():
+        command.add_argument(
+            "--no-cache", action="store_true", help="neither read nor keep compiled programs"
+        )
+    return parser
+
+
+def _add_compare(compare: argparse.ArgumentParser) -> None:
     compare.add_argument("--steps", type=int, metavar="N", help="instead of the scenario's")
     compare.add_argument(
         "--runs",
         type=int,
         metavar="N",
-        help="Monte Carlo runs; 0 for none (default: 10000, or 1000 for a nonlinear model)",
+        help="Monte Carlo runs; 0 for none (default: 10000, or 1000 if nonlinear or swept)",
     )
     compare.add_argument(
         "--message-size",
@@ -59,7 +73,64 @@ def _parser() -> argparse.ArgumentParser:
         metavar="K",
         help="add a WDKF that sends K numbers per link; may be repeated",
     )
-    compare.add_argument("--plot", metavar="FILE", help="draw the results, as .png, .pdf or .svg")
+    compare.add_argument(
+        "--filter",
+        dest="wanted",
+        action="append",
+        metavar="NAME|FILE",
+        help="take only this filter, or a saved design; may be repeated",
+    )
+    measure = compare.add_argument_group("what counts as the error")
+    measure.add_argument(
+        "--coordinates", metavar="NAMES", help="such as x,y, or numbers from 0 (default: all)"
+    )
+    measure.add_argument(
+        "--average",
+        type=_window,
+        nargs="?",
+        const=True,
+        default=False,
+        metavar="N",
+        help="over all steps, or the last N (default: the last step alone)",
+    )
+    measure.add_argument("--rmse", action="store_true", help="give the root of the MSE")
+    sweeps = compare.add_argument_group("sweeps")
+    sweeps.add_argument(
+        "--sweep",
+        dest="swept",
+        metavar="WHAT=VALUES",
+        help="such as rounds=1..5 or loss=0,0.2,0.4; also missing, noise (a factor on R), radius, "
+        "and edges (of random graphs)",
+    )
+    sweeps.add_argument(
+        "--graphs", type=int, metavar="N", help="to average for each count of edges (default: 10)"
+    )
+    files = compare.add_argument_group("files to write")
+    files.add_argument(
+        "-o",
+        "--output",
+        dest="tables",
+        action="append",
+        default=[],
+        metavar="FILE",
+        help="the table, as .csv, .md or .tex; may be repeated",
+    )
+    files.add_argument("--plot", metavar="FILE", help="the results, as .png, .pdf or .svg")
+    files.add_argument("--plot-network", metavar="FILE", help="the network, likewise")
+    files.add_argument(
+        "--html", metavar="FILE", help="one page: which filter to take, the table and the pictures"
+    )
+
+
+def _window(word: str) -> int:
+    try:
+        return int(word)
+    except ValueError:
+        message = f"{word!r} is not a number of steps. A scenario must come before --average."
+        raise argparse.ArgumentTypeError(message) from None
+
+
+def _add_design(design: argparse.ArgumentParser) -> None:
     design.add_argument("-o", "--output", required=True, metavar="FILE", help="the .npz to write")
     design.add_argument(
         "--loss",
@@ -73,14 +144,10 @@ def _parser() -> argparse.ArgumentParser:
     design.add_argument(
         "--message-size", type=int, metavar="K", help="numbers per link (default: a whole estimate)"
     )
-    _add_export(choices.add_parser("export", help="write one node of a saved design as C"))
-    _add_run(choices.add_parser("run", help="estimate the state from a log"))
-    _add_fit(choices.add_parser("fit", help="fit a scenario's numbers to logs, and save it"))
-    return parser
 
 
 def _add_run(run: argparse.ArgumentParser) -> None:
-    run.set_defaults(function=log_commands.run)
+    run.set_defaults(function="log_commands:run")
     run.add_argument("source", metavar="SCENARIO", help=SCENARIO)
     run.add_argument("log_file", metavar="LOG", help="a text table such as a .csv, or an .xlsx")
     run.add_argument(
@@ -111,7 +178,7 @@ def _add_run(run: argparse.ArgumentParser) -> None:
 
 
 def _add_fit(fit: argparse.ArgumentParser) -> None:
-    fit.set_defaults(function=log_commands.fit)
+    fit.set_defaults(function="log_commands:fit")
     fit.add_argument("source", metavar="SCENARIO", help=SCENARIO)
     fit.add_argument("log_files", nargs="+", metavar="LOG", help="each starts from the prior")
     fit.add_argument("--free", required=True, metavar="NAMES", help="what to fit, such as q,R,d")
@@ -123,7 +190,7 @@ def _add_fit(fit: argparse.ArgumentParser) -> None:
 
 
 def _add_export(export: argparse.ArgumentParser) -> None:
-    export.set_defaults(function=commands.export)
+    export.set_defaults(function="commands:export")
     export.add_argument("source", metavar="DESIGN", help="the .npz of a WeightedFilter")
     export.add_argument("--node", required=True, metavar="I", help="its name, or its number from 0")
     export.add_argument("-o", "--output", required=True, metavar="FILE", help="the .h to write")
@@ -147,17 +214,26 @@ def _version() -> str:
         return "jdkf, not installed"
 
 
-def main(argv: Sequence[str] | None = None) -> int:
-    """Run a command, and return its exit status."""
+def main(argv: Sequence[str] | None = None, prepare: Callable[[bool], None] | None = None) -> int:
+    """Run a command, and return its exit status.
+
+    `prepare` may change the whole process before the work starts. It is told whether to cache.
+    """
     arguments = vars(_parser().parse_args(argv))
+    cache = not arguments.pop("no_cache")
 
     def say(kind: str, message: object) -> None:
+        from jdkf.report.style import printable
+
         print(f"jdkf: {kind}: {printable(str(message))}", file=sys.stderr)
 
     try:
+        command = pkgutil.resolve_name(f"jdkf.report.{arguments.pop('function')}")
+        if prepare is not None:
+            prepare(cache)
         with warnings.catch_warnings():
             warnings.showwarning = lambda message, *_, **__: say("warning", message)
-            arguments.pop("function")(**arguments)
+            command(**arguments)
     except BrokenPipeError:
         return 1
     except (ValueError, OSError, ImportError, MemoryError) as error:

@@ -49,7 +49,7 @@ def write_table(
 ) -> None:
     """`values` is `(steps, nodes, state, 2)`: each mean beside its standard deviation."""
     require_table(path, coordinates, len(stamps) * len(nodes))
-    names, labels = _as_text(headers(coordinates)), np.array(_as_text(nodes), object)
+    names, labels = as_text(headers(coordinates)), np.array(as_text(nodes), object)
     suffix, size = Path(path).suffix.lower(), CHUNK_ROWS // len(nodes) + 1
     times = _times(stamps, suffix == ".xlsx")
 
@@ -73,7 +73,7 @@ def write_table(
             file.write(frame.to_csv(sep=SEPARATORS[suffix], header=header, index=False).encode())
 
 
-def _as_text(names: Sequence[str]) -> list[str]:
+def as_text(names: Sequence[str]) -> list[str]:
     spelled = (CONTROL.sub(lambda c: c[0].encode("unicode_escape").decode(), n) for n in names)
     return ["'" * bool(FORMULA.match(name)) + name for name in spelled]
 

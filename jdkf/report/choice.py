@@ -27,21 +27,33 @@ def choose(name: str, scenario: Scenario, log: Log) -> tuple[str, AbstractFilter
     sizes = [int(size) for size in re.findall(r"^wdkfsending(\d+)$", wanted)]
     gaps = np.isnan(log.ys).mean(0)
     makers = candidates.defaults(scenario, gaps if gaps.any() else None, None, None, sizes)
-    if wanted not in map(_letters, makers) and (Path(name).suffix or Path(name).is_file()):
-        filter_ = _saved(name, scenario)
-    else:
-        if wanted not in map(_letters, makers) and (special := candidates.special(scenario)):
-            makers |= candidates.given(special)
-        name, filter_ = _listed(name, wanted, makers)
+    ((name, make),) = some([name], makers, scenario).items()
+    filter_ = make()
     if hasattr(filter_, "gains"):
         _warn_if_other_steps(scenario, log)
     return name, filter_
 
 
-def _listed(name: str, wanted: str, makers: candidates.Makers) -> tuple[str, AbstractFilter]:
-    for proper, make in makers.items():
+def some(names: list[str], makers: candidates.Makers, scenario: Scenario) -> candidates.Makers:
+    """The named ones among `makers` and the scenario's own filters, and any saved designs."""
+    found: candidates.Makers = {}
+    for name in names:
+        wanted = ALIASES.get(_letters(name), _letters(name))
+        if wanted not in map(_letters, makers):
+            if Path(name).suffix or Path(name).is_file():
+                found |= candidates.given({name: _saved(name, scenario)})
+                continue
+            if special := candidates.special(scenario):
+                makers = makers | candidates.given(special)
+        proper = _listed(name, wanted, makers)
+        found[proper] = makers[proper]
+    return found
+
+
+def _listed(name: str, wanted: str, makers: candidates.Makers) -> str:
+    for proper in makers:
         if _letters(proper) == wanted:
-            return proper, make()
+            return proper
     raise ValueError(
         f"There is no filter {name!r}.{suggestion(name, makers)} Give a saved design, or one of "
         f"{', '.join(map(repr, makers))}."

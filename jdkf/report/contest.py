@@ -1,5 +1,6 @@
 """The work behind one comparison."""
 
+import contextlib
 import math
 from collections.abc import Callable, Mapping
 from typing import Any, NamedTuple
@@ -12,6 +13,7 @@ from jdkf.core import checks
 from jdkf.core.base import AbstractFilter
 from jdkf.engine import errors, reach
 from jdkf.engine.conditions import Conditions, read_links
+from jdkf.engine.focus import read_focus
 from jdkf.engine.planned import Planned, plan_errors, source_of
 from jdkf.evaluation.exact import ExactError, error_of, require_exact
 from jdkf.evaluation.monte_carlo import MonteCarloError, sample
@@ -19,11 +21,10 @@ from jdkf.evaluation.posterior import posterior_bound
 from jdkf.filters.central import CentralFilter
 from jdkf.filters.local import LocalFilter
 from jdkf.filters.sharing import MeasurementSharingFilter, Pipeline, pipeline
-from jdkf.model import Model
 from jdkf.network import Network
 from jdkf.report import scoring
 from jdkf.report.comparison import Comparison
-from jdkf.scenarios.scenario import Scenario
+from jdkf.report.trial import Trial
 
 BOUND_RUNS = 1000
 
@@ -37,22 +38,17 @@ class _Entry(NamedTuple):
 class Contest:
     """One comparison. Each filter is planned once, and independent stages run side by side."""
 
-    def __init__(
-        self,
-        scenario: Scenario,
-        key: Any,
-        runs: int,
-        missing: Any,
-        observed: Any,
-        links: Any,
-        law: Any,
-        may_skip: bool,
-        advance: Advance,
-    ) -> None:
-        self.scenario, self.key, self.runs = scenario, key, runs
-        self.missing, self.observed, self.links, self.law = missing, observed, links, law
+    def __init__(self, trial: Trial, may_skip: bool, advance: Advance) -> None:
+        self.trial, self.may_skip, self.advance = trial, may_skip, advance
+        self.scenario = scenario = trial.scenario
+        self.measure, self.key, self.runs, self.law = (
+            trial.measure,
+            trial.key,
+            trial.runs,
+            trial.noise,
+        )
+        self.missing, self.observed, self.links = trial.missing, trial.observed, trial.links
         self.model, self.truth = errors.admit([], scenario.model, scenario.truth, scenario.steps)
-        self.may_skip, self.advance = may_skip, advance
         self.skipped: dict[str, str] = {}
         self.bounds: dict[Any, float | None] = {}
 
@@ -73,14 +69,13 @@ class Contest:
             rows.append(
                 scoring.score(
                     name,
-                    scenario.names,
+                    self.trial,
                     exact.get(name),
                     sampled.get(name),
-                    runs=self.runs,
                     reported=None if reported is None else np.asarray(reported)[-1],
                     bound=bound,
                     local=local,
-                    links=_sent(_messages(filter_, self.model), sampled.get(name)),
+                    links=scoring.loads(filter_, self.model, sampled.get(name)),
                 )
                 | used
             )
@@ -94,9 +89,8 @@ class Contest:
             scenario.names,
             scenario.steps,
             self.runs,
-            scenario.network.latency,
+            self.trial,
             rows,
-            self._setting(),
         )
 
     def _each(self, function: Callable[[str], Any], names: Any, share: float) -> dict[str, Any]:
@@ -150,7 +144,8 @@ class Contest:
             return {}
         sources = [entry.source for entry in entries.values()]
         work = self.model, self.key, self.missing, self.scenario.steps, self.runs
-        results = sample(sources, *work, progress=lambda done: self.advance(0.3 * done))
+        focus = read_focus(**self.measure.sampling, model=self.model, steps=self.scenario.steps)
+        results = sample(sources, *work, None, lambda done: self.advance(0.3 * done), focus)
         return dict(zip(entries, results, strict=True))
 
     def _local(self, entries: dict[str, _Entry], exact: Any, sampled: Any) -> np.ndarray | None:
@@ -158,13 +153,13 @@ class Contest:
         results = sampled | exact
         for name, entry in entries.items():
             if isinstance(entry.filter, LocalFilter):
-                return scoring.last(results[name].mse)
+                return self.measure.mse(results[name])
         if all(result.mse.shape[1] == 1 for result in results.values()):
             return None
         if not self.runs and self.missing is not None:
             return None
         entry = self._prepare(LocalFilter())
-        return scoring.last((self._exact(entry) or self._sample({"": entry})[""]).mse)
+        return self.measure.mse(self._exact(entry) or self._sample({"": entry})[""])
 
     def _usage(self, filter_: AbstractFilter, at_sink: bool) -> tuple[dict[str, Any], float | None]:
         """What a filter really took from which network, and the mean bound for that."""
@@ -179,17 +174,17 @@ class Contest:
         if rounds is None:
             return used | {"latency": latency, "rounds": math.inf}, self._bound(CentralFilter())
         best = MeasurementSharingFilter((own or given).replace(loss=None, latency=latency), rounds)
-        silent = own is None and _messages(filter_, self.model) == {}
+        silent = own is None and scoring.loads(filter_, self.model, None) == {}
         return used | ({} if silent else {"latency": latency, "rounds": rounds}), self._bound(best)
 
     def _bound(self, best: AbstractFilter) -> float | None:
         """The mean MSE of the best filter. Loss and random gaps would only raise it."""
         if best not in self.bounds:
-            try:
-                cov = None if self.law is not None else scoring.last(self._least_cov(best))
-                self.bounds[best] = None if cov is None else float(np.einsum("nii->n", cov).mean())
-            except ValueError:
-                self.bounds[best] = None
+            self.bounds[best] = None
+            with contextlib.suppress(ValueError):
+                if self.law is None:
+                    series = self.measure.variance(self._least_cov(best))
+                    self.bounds[best] = float(self.measure.over_time(series).mean())
         return self.bounds[best]
 
     def _least_cov(self, best: Any) -> Any:
@@ -206,14 +201,6 @@ class Contest:
             stages = pipeline(network.graph, best.rounds, network.latency)
         return posterior_bound(truth, stages, steps, BOUND_RUNS, self.key, self.observed)
 
-    def _setting(self) -> list[str]:
-        """The trouble that every filter was put to, in words."""
-        chances = {"loss": self.scenario.network.loss, "gaps": self.missing}
-        words = [f"{100 * np.mean(p):.3g}% {what}" for what, p in chances.items() if p is not None]
-        schedules = {"sensors": self.observed, "links": self.links}
-        words += ["noise of your own"] * (self.law is not None)
-        return words + [f"scheduled {what}" for what, x in schedules.items() if x is not None]
-
 
 def _differs(own: Network | None, given: Network) -> bool:
     """Whether a filter's links or their loss are not those that the comparison was given."""
@@ -221,18 +208,3 @@ def _differs(own: Network | None, given: Network) -> bool:
         return False
     losses = [np.asarray(0 if each.loss is None else each.loss) for each in (own, given)]
     return own.graph != given.graph or not np.allclose(losses[0], losses[1])
-
-
-def _sent(most: Any, sampled: MonteCarloError | None) -> dict[tuple[int, int], float] | None:
-    """The numbers per step on each link: their sampled mean, if they are sent only sometimes."""
-    if sampled is None or sampled.sent is None:
-        return most
-    means = np.asarray(sampled.sent, float).mean(0)
-    return {link: float(means[link[0]]) for link in most}
-
-
-def _messages(filter_: AbstractFilter, model: Model) -> dict[tuple[int, int], float] | None:
-    try:
-        return filter_.messages(model)
-    except NotImplementedError:
-        return None

@@ -53,19 +53,22 @@ def plot_ellipses(
                 f"that estimate {name!r} has."
             )
     (ax,), looks, lines = style.axes(ax, 1, 1, (5.5, 5)), style.looks(named), {}
-    angles = np.linspace(0, 2 * np.pi, 241)
-    circle = np.sqrt(-2 * np.log1p(-probability)) * np.array([np.cos(angles), np.sin(angles)])
     for name, estimate in named.items():
         mean = np.asarray(estimate.mean, float)[index]
-        variances, directions = np.linalg.eigh(
-            np.asarray(estimate.cov, float)[np.ix_(index, index)]
-        )
-        outline = mean[:, None] + directions * np.sqrt(np.maximum(variances, 0)) @ circle
-        (lines[name],) = ax.plot(*outline, markevery=30, **looks[name])
+        cov = np.asarray(estimate.cov, float)[np.ix_(index, index)]
+        (lines[name],) = ax.plot(*outline(mean, cov, probability), markevery=30, **looks[name])
         ax.plot(*mean, **looks[name] | {"marker": looks[name]["marker"] or "+"})
     ax.set(xlabel=f"coordinate {index[0]}", ylabel=f"coordinate {index[1]}")
     style.legend(ax, lines)
     return ax.figure
+
+
+def outline(mean: np.ndarray, cov: np.ndarray, probability: float) -> np.ndarray:
+    """The ellipse that holds so much of a Gaussian in the plane, as `(2, points)`."""
+    angles = np.linspace(0, 2 * np.pi, 241)
+    circle = np.sqrt(-2 * np.log1p(-probability)) * np.array([np.cos(angles), np.sin(angles)])
+    variances, directions = np.linalg.eigh(cov)
+    return mean[:, None] + directions * np.sqrt(np.maximum(variances, 0)) @ circle
 
 
 def plot_partition(scenario: Scenario, key: PRNGKeyArray, *, ax: Any = None) -> Any:

@@ -1,6 +1,7 @@
 """What all commands share: they check where they will write before they start, and then write."""
 
 import json
+import math
 import sys
 from collections.abc import Iterable
 from pathlib import Path
@@ -12,7 +13,6 @@ import rich.status
 
 from jdkf import _files
 from jdkf.report import style
-from jdkf.report.comparison import plain
 
 PLOT_FORMATS = ("png", "pdf", "svg", "jpg", "jpeg", "eps")
 
@@ -34,18 +34,23 @@ def check_outputs(
 def check_plot(path: str | None) -> None:
     if path is None:
         return
-    if _format(path) not in PLOT_FORMATS:
+    if format_of(path) not in PLOT_FORMATS:
         raise ValueError(f"Cannot draw {path}: its name must end in .{', .'.join(PLOT_FORMATS)}.")
+    draw_unseen()
+
+
+def draw_unseen() -> None:
+    """Draw without a window. This fails at once if matplotlib is missing."""
     style.pyplot().switch_backend("agg")
 
 
 def save_plot(figure: Any, path: str) -> None:
     with _files.atomic_write(path) as file:
-        figure.savefig(file, format=_format(path), dpi=130)
+        figure.savefig(file, format=format_of(path), dpi=200)
     style.pyplot().close(figure)
 
 
-def _format(path: str) -> str:
+def format_of(path: str) -> str:
     return Path(path).suffix.lower().removeprefix(".")
 
 
@@ -66,3 +71,12 @@ def show(text: str) -> None:
 
 def show_json(data: Any) -> None:
     show(json.dumps(plain(data), indent=2))
+
+
+def plain(value: Any) -> Any:
+    """Valid JSON data, with `None` for what is infinite."""
+    if isinstance(value, dict):
+        return {key: plain(item) for key, item in value.items()}
+    if isinstance(value, list | tuple):
+        return [plain(item) for item in value]
+    return None if isinstance(value, float) and not math.isfinite(value) else value

@@ -1,5 +1,6 @@
 """What all plots share: a look per filter that survives grey print, and names that stay text."""
 
+import textwrap
 from collections.abc import Iterable
 from typing import Any
 
@@ -63,6 +64,12 @@ def looks(names: Iterable[str]) -> dict[str, dict[str, Any]]:
     }
 
 
+def point(look: dict[str, Any], size: float = 7) -> dict[str, Any]:
+    """A look for points that no line should join."""
+    solid = {"markerfacecolor": look["color"], "markersize": size, "zorder": 3}
+    return look | solid | {"linestyle": "", "marker": look["marker"] or "d"}
+
+
 def pyplot() -> Any:
     try:
         import matplotlib.pyplot
@@ -83,8 +90,58 @@ def axes(ax: Any, rows: int, columns: int, size: tuple[float, float], **options:
 
 
 def legend(ax: Any, handles: dict[str, Any], **options: Any) -> None:
-    box = ax.legend(
-        list(handles.values()), ["-"] * len(handles), fontsize="small", handlelength=3, **options
-    )
+    options = {"fontsize": "small", "handlelength": 3} | options
+    box = ax.legend(list(handles.values()), ["-"] * len(handles), **options)
     for text, name in zip(box.get_texts(), handles, strict=True):
         text.set(text=printable(name), parse_math=False)
+
+
+def label(ax: Any, title: str | None = None, x: str | None = None, y: str | None = None) -> None:
+    if title is not None:
+        ax.set_title(printable(title), parse_math=False, fontsize="medium")
+    for write, words in ((ax.set_xlabel, x), (ax.set_ylabel, y)):
+        if words is not None:
+            write(printable(words), parse_math=False)
+
+
+def footnote(ax: Any, words: str) -> None:
+    """Small print below the label of the x axis."""
+    place = {"xycoords": ax.xaxis.label, "textcoords": "offset points", "ha": "center", "va": "top"}
+    words = textwrap.fill(printable(words), 80)
+    ax.annotate(words, (0.5, 0), (0, -3), size="small", color="0.4", parse_math=False, **place)
+
+
+def halo() -> list[Any]:
+    """The path effects that keep text legible over lines."""
+    from matplotlib import patheffects
+
+    return [patheffects.withStroke(linewidth=2, foreground="white")]
+
+
+def name_points(ax: Any, points: dict[str, Any]) -> None:
+    """Write names to the right of their points, moved up or down so that none overlap."""
+    from scipy.optimize import isotonic_regression
+
+    if not points:
+        return
+    to_axes = ax.transData + ax.transAxes.inverted()
+    places = dict(zip(points, to_axes.transform(list(points.values())), strict=True))
+    inches = ax.bbox.size / ax.figure.dpi
+    line, letter = 0.16 / inches[1], 0.075 / inches[0]
+    # Names that would run into each other sideways share a column.
+    columns: list[list[str]] = []
+    for name in sorted(points, key=lambda name: places[name][0]):
+        ends = [places[n][0] + letter * (len(n) + 3) for n in columns[-1]] if columns else [-1]
+        if places[name][0] > max(ends):
+            columns.append([])
+        columns[-1].append(name)
+    for names in columns:
+        names.sort(key=lambda name: places[name][1])
+        rise = line * np.arange(len(names))
+        base = isotonic_regression([places[name][1] for name in names] - rise).x
+        heights = np.minimum(base.clip(line / 2), 1 - line / 2 - rise[-1]) + rise
+        leader = {"arrowstyle": "-", "color": "0.6", "lw": 0.6, "shrinkB": 5, "relpos": (0, 0.5)}
+        for name, height in zip(names, heights, strict=True):
+            where = (places[name][0] + 3 * letter, height)
+            words = ax.annotate("", points[name], where, textcoords=ax.transAxes, arrowprops=leader)
+            words.set(text=printable(name), parse_math=False, size="small", va="center")
