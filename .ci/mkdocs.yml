@@ -15,6 +15,7 @@ nav:
   - tracking.md
   - logs.md
   - evaluation.md
+  - results.md
   - fitting.md
   - design.md
   - deploy.md

@@ -108,7 +108,7 @@ def test_names_stay_text_in_each_table(tmp_path):
 @pytest.mark.skipif(not shutil.which("pdflatex"), reason="needs LaTeX")
 def test_latex_compiles(tmp_path):
     compare(names=[NAMES[2], NAMES[2] + "#~^", "[x]"]).to_latex(tmp_path / "table.tex")
-    paper = r"\documentclass{article}\usepackage{booktabs}\begin{document}\input{table}"
+    paper = r"\documentclass{article}\usepackage{booktabs,graphicx}\begin{document}\input{table}"
     (tmp_path / "paper.tex").write_text(paper + r"\end{document}")
     words = ["pdflatex", "-halt-on-error", "-interaction=nonstopmode", "paper"]
     done = subprocess.run(words, cwd=tmp_path, capture_output=True, text=True, errors="replace")
@@ -121,7 +121,7 @@ def test_the_page_stands_alone_and_names_stay_text():
     parser.handle_data = words.append
     parser.feed(compare().to_html())
     assert not {"script", "b", "link", "a"} & {tag for tag, _ in tags}
-    assert re.search(r"Take \*<script>_a: its MSE is .* sends 6 numbers", "".join(words))
+    assert re.search(r"Take “\*<script>_a”: its MSE is .* sends 6 numbers", "".join(words))
     sources = [each["src"].split(",") for _, each in tags if "src" in each]
     assert [kind for kind, _ in sources] == ["data:image/svg+xml;base64"] * 2
     assert all(ElementTree.fromstring(base64.b64decode(x)).tag.endswith("svg") for _, x in sources)
@@ -148,7 +148,10 @@ def test_baselines_do_not_squeeze_the_filters_that_compete():
     low, high = report.plot_ranking().axes[0].get_xlim()
     assert low < means["sharing"] < means["consensus"] < high < means["local"]
     assert means["consensus"] - means["sharing"] > (high - low) / 3
-    assert per_node.get_legend().get_texts()[-1].get_text() == f"local ({means['local']:.3g})"
+    assert (
+        per_node.get_legend().get_texts()[-1].get_text()
+        == f"local (off scale: {means['local']:.3g})"
+    )
     assert {line.get_linestyle() for line in per_node.lines} == {"None"}
 
 
@@ -165,6 +168,13 @@ def test_the_network_shows_each_nodes_error_at_its_place():
         np.testing.assert_allclose(dots.get_array(), mse[nodes])
     with pytest.raises(ValueError, match="Did you mean 'central'"):
         report.plot_network("centrl")
+
+
+def test_a_central_filter_is_drawn_with_its_sink():
+    ax = compare(positions=[[0, 0], [3, 1], [4, 5]]).plot_network("central").axes[0]
+    senders, sinks = np.transpose(ax.collections[0].get_segments(), (1, 0, 2))
+    np.testing.assert_allclose(senders, [[0, 0], [4, 5]])
+    np.testing.assert_allclose(sinks[0], sinks[1])
 
 
 @pytest.mark.slow

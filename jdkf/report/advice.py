@@ -27,29 +27,29 @@ def advise(records: list[Record], central: Collection[str], quantity: str) -> li
         return ["Take none of these filters: each diverges at some node."]
     bound = "" if (ratio := pick["bound_ratio"]) is None else f", {_beside_bound(ratio)}"
     words = [
-        f"Take {pick['filter']}: its {quantity} is {figure(pick['mean'], 3)}{bound}, "
+        f"Take {_name(pick)}: its {quantity} is {figure(pick['mean'], 3)}{bound}, "
         f"and it sends {_load(pick)}."
     ]
     if pick is not best:
         saved = 1 - best["mean"] / pick["mean"] if pick["mean"] else 0
         words.append(
-            f"It sends least of the filters within {NEARLY - 1:.0%} of the best, {best['filter']}, "
-            f"which has {saved:.1%} less error and sends {_load(best)}."
+            f"No filter within {NEARLY - 1:.0%} of the least error sends less. The best, "
+            f"{_name(best)}, has {saved:.1%} less error and sends {_load(best)}."
         )
     elif cheaper := [r for r in _rivals(records, central) if _sent(r) < _sent(pick)]:
         words.append(
-            f"The best that sends less is {cheaper[0]['filter']}: it sends {_load(cheaper[0])}, "
+            f"The best that sends less is {_name(cheaper[0])}: it sends {_load(cheaper[0])}, "
             f"for an error of {figure(cheaper[0]['mean'], 3)}."
         )
     if pick["covariance"] == "overconfident":
         words.append(
-            f"Do not trust the covariance of {pick['filter']}: its squared error is up to "
+            f"Do not trust the covariance of {_name(pick)}: its squared error is up to "
             f"{figure(pick['nees_max'], 3)} times what it claims."
         )
     elif pick["covariance"] is None:
-        words.append(f"Note that {pick['filter']} gives no covariance that can be checked.")
+        words.append(f"Note that {_name(pick)} gives no covariance that can be checked.")
     if pick["worse_than_local"]:
-        words.append(f"Some nodes do better alone than with {pick['filter']}.")
+        words.append(f"Some nodes do better alone than with {_name(pick)}.")
     if pick["lost"]:
         words.append(f"It loses the track in {100 * pick['lost']:.2g}% of the runs.")
     if (sink := next((r for r in records if r["filter"] in central), pick)) is not pick:
@@ -60,6 +60,11 @@ def advise(records: list[Record], central: Collection[str], quantity: str) -> li
 def _rivals(records: list[Record], central: Collection[str]) -> list[Record]:
     sound = [each for each in records if math.isfinite(each["mean"])]
     return [each for each in sound if each["filter"] not in central] or sound or records
+
+
+def _name(record: Record) -> str:
+    """Without quotes, a name such as `optimal` would read as praise."""
+    return f"“{record['filter']}”"
 
 
 def _sent(record: Record) -> float:

@@ -56,6 +56,12 @@ def compare(
         measure = Measure.of(scenario.coordinates, scenario.steps, chosen, average, rmse)
         state = scenario.model.state_size
         sizes = [k for size in message_size or () if (k := read_message_size(size, state))]
+        if wanted:
+            wanted = wanted + [f"WDKF sending {size}" for size in sizes]
+        elif sizes and (scenario.parts or scenario.attackers):
+            raise ValueError(
+                "--message-size adds to the default filters, but this case has its own."
+            )
         work = scenario.model.num_nodes * state * scenario.steps
         result: Any
         with _compile.hurried() if work <= BRIEF_WORK else contextlib.nullcontext():
@@ -108,8 +114,6 @@ def _compare(
         return hold(trial, choice.some(wanted, makers, scenario), False, True)
     if (special := candidates.special(scenario)) is None:
         return hold(trial, makers, True, True)
-    if sizes:
-        raise ValueError("--message-size adds to the default filters, but this case has its own.")
     return hold(trial, candidates.given(special), False, True, list(special.values()))
 
 

@@ -130,9 +130,11 @@ class Comparison(AbstractResult):
         yield (
             self._overview(),
             "The filters' errors. The scales are set for the filters that compete; one that lies "
-            "beyond is named with its error. Bars span two standard errors each way.",
+            "beyond is named with its error."
+            + " Thin bars span two standard errors each way."
+            * (len(self.exact) < len(self.filters)),
         )
-        yield self.plot_network(), f"The network, with {self._choice()} at every node."
+        yield self.plot_network(), f"The errors and messages of “{self._choice()}” on the network."
 
     def _table(self) -> Table:
         notes = [f"Skipped {name}: {reason}" for name, reason in self.skipped.items()]

@@ -31,6 +31,13 @@ def places(graph: Graph, positions: Any) -> Places:
     return points
 
 
+def free_place(points: Places) -> np.ndarray:
+    """A place near the middle that is clear of the nodes, for a sink."""
+    steps = np.linspace(-0.2, 0.2, 9) * (np.ptp(points, axis=0).max() or 1)
+    nearby = points.mean(0) + np.stack(np.meshgrid(steps, steps[::-1]), -1).reshape(-1, 2)
+    return nearby[cdist(nearby, points).min(1).argmax()]
+
+
 def laid_out(graph: Graph) -> Places:
     """Distances as near to the counts of hops as the plane allows, by stress majorisation."""
     nodes = graph.num_nodes
@@ -42,7 +49,7 @@ def laid_out(graph: Graph) -> Places:
     sizes, directions = np.linalg.eigh((squares.mean(1, keepdims=True) - squares) / 2)
     points = directions[:, -2:] * np.sqrt(abs(sizes[-2:]))
     # The leaves of a star would start on top of each other.
-    points += np.random.default_rng(0).normal(0, 0.01, points.shape)
+    points += np.random.default_rng(0).normal(0, 0.001, points.shape)
     weights = np.where(hops > 0, 1 / np.maximum(hops, 1) ** 2, 0)
     spread = np.linalg.inv(np.diag(weights.sum(1)) - weights + 1 / nodes)
     for _ in range(min(300, MOST_PAIRS // nodes**2)):

@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from jaxtyping import Float
 
-from jdkf.report import scale, style
+from jdkf.report import callouts, scale, style
 from jdkf.report.measure import Measure
 from jdkf.report.table import count, figure
 
@@ -82,7 +82,7 @@ def plot_bandwidth(entries: Entries, measure: Measure, ax: Any) -> Any:
         ax.plot(entry.sent, entry.mean, **style.point(looks[name]))
         if entry.stderr:
             ax.vlines(entry.sent, *entry.interval, color=looks[name]["color"], linewidth=1.2)
-    style.name_points(ax, {name: (entry.sent, entry.mean) for name, entry in drawn.items()})
+    callouts.name_points(ax, {name: (entry.sent, entry.mean) for name, entry in drawn.items()})
     style.label(ax, "Error against what is sent", y=measure.quantity)
     rest = [
         f"{name} ({figure(e.mean, 3)}, sends {count(e.sent) if name in known else '?'})"
@@ -131,7 +131,7 @@ def plot_course(entries: Entries, nodes: tuple[str, ...], measure: Measure, ax: 
         over_time.axvspan(steps[-measure.window], steps[-1], color="0.94", zorder=0)
     over_time.xaxis.get_major_locator().set_params(integer=True)
     style.label(over_time, "All nodes, over time", x="step", y=measure.quantity)
-    style.label(per_node, f"Each node, {measure.when}", x="node")
+    style.label(per_node, f"Each node, {measure.when}", x="node", y=measure.quantity)
     _columns(per_node, nodes)
     style.legend(per_node, lines, loc="upper left", bbox_to_anchor=(1, 1), frameon=False)
     return over_time.figure

@@ -49,7 +49,7 @@ class AbstractResult(abc.ABC):
         return _deliver(self._table().markdown(), path)
 
     def to_latex(self, path: Path | None = None) -> str | None:
-        """The table and its notes as a LaTeX `table`, which needs the package `booktabs`."""
+        """The table and its notes as a LaTeX `table`, which needs `booktabs` and `graphicx`."""
         return _deliver(self._table().latex(), path)
 
     def to_html(self, path: Path | None = None) -> str | None:

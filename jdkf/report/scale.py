@@ -26,7 +26,9 @@ def in_view(errors: Mapping[str, float], baselines: Collection[str]) -> list[str
 
 def label(name: str, error: float, seen: Collection[str]) -> str:
     """For a legend: the name, and the error of a filter that may be off the scale."""
-    return name if name in seen else f"{name} ({figure(error, 3)})"
+    if name in seen:
+        return name
+    return f"{name} ({'off scale: ' * bool(np.isfinite(error))}{figure(error, 3)})"
 
 
 def fit(ax: Any, values: Any, along: str = "y", margin: float = 0.07) -> None:
@@ -47,4 +49,5 @@ def fit(ax: Any, values: Any, along: str = "y", margin: float = 0.07) -> None:
     else:
         gap = margin * max(high - low, 0.05 * high) or 1
         ax.set(**{f"{along}lim": (low - gap, high + gap)})
+        axis.set_major_locator(ticker.MaxNLocator(6, steps=[1, 2, 5, 10]))
         axis.set_major_formatter(ticker.FormatStrFormatter("%g"))

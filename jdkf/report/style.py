@@ -116,32 +116,3 @@ def halo() -> list[Any]:
     from matplotlib import patheffects
 
     return [patheffects.withStroke(linewidth=2, foreground="white")]
-
-
-def name_points(ax: Any, points: dict[str, Any]) -> None:
-    """Write names to the right of their points, moved up or down so that none overlap."""
-    from scipy.optimize import isotonic_regression
-
-    if not points:
-        return
-    to_axes = ax.transData + ax.transAxes.inverted()
-    places = dict(zip(points, to_axes.transform(list(points.values())), strict=True))
-    inches = ax.bbox.size / ax.figure.dpi
-    line, letter = 0.16 / inches[1], 0.075 / inches[0]
-    # Names that would run into each other sideways share a column.
-    columns: list[list[str]] = []
-    for name in sorted(points, key=lambda name: places[name][0]):
-        ends = [places[n][0] + letter * (len(n) + 3) for n in columns[-1]] if columns else [-1]
-        if places[name][0] > max(ends):
-            columns.append([])
-        columns[-1].append(name)
-    for names in columns:
-        names.sort(key=lambda name: places[name][1])
-        rise = line * np.arange(len(names))
-        base = isotonic_regression([places[name][1] for name in names] - rise).x
-        heights = np.minimum(base.clip(line / 2), 1 - line / 2 - rise[-1]) + rise
-        leader = {"arrowstyle": "-", "color": "0.6", "lw": 0.6, "shrinkB": 5, "relpos": (0, 0.5)}
-        for name, height in zip(names, heights, strict=True):
-            where = (places[name][0] + 3 * letter, height)
-            words = ax.annotate("", points[name], where, textcoords=ax.transAxes, arrowprops=leader)
-            words.set(text=printable(name), parse_math=False, size="small", va="center")

@@ -70,9 +70,10 @@ class Table(NamedTuple):
             r"\begin{table}",
             r"\centering\footnotesize\setlength{\tabcolsep}{4pt}",
             rf"\caption{{{_as_latex(self.title)}}}",
+            r"\resizebox{\ifdim\width>\linewidth\linewidth\else\width\fi}{!}{%",
             rf"\begin{{tabular}}{{{''.join(self._sides('l', 'r'))}}}",
             *(r"\toprule", head, r"\midrule", *body, r"\bottomrule"),
-            r"\end{tabular}\par\smallskip\raggedright",
+            r"\end{tabular}}\par\smallskip\raggedright",
             *map(_as_latex, self.notes),
             r"\end{table}",
         ]

@@ -24,7 +24,14 @@ def plot_network(
     views = 1 if plane is None else 2 if ax is None else min(np.size(ax), 2)
     panels = style.axes(ax, 1, views, (11, 5.6) if views == 2 else _size(points))
     ax, blind = panels[0], _blind(trial)
-    key = _links(ax, network, points, loads)
+    if senders := [link for link, load in loads.items() if link[1] == len(points) and load]:
+        sink = placement.free_place(points)
+        key = _links(
+            ax, Network(len(points) + 1, senders, directed=True), np.r_[points, [sink]], loads
+        )
+        (key["sink"],) = ax.plot(*sink, "D", color="black", markersize=8, zorder=5)
+    else:
+        key = _links(ax, network, points, loads)
     if plane is not None:
         states, ys, estimate = trial.one_run(filter_)
         seen = np.isfinite(ys).any(0)
@@ -105,7 +112,7 @@ def _links(ax: Any, network: Network, points: Any, loads: Loads) -> dict[str, An
     load, loss = (each.reshape(-1, edges).max(0) for each in (load, loss))
     most = load[np.isfinite(load)].max(initial=0) or 1
     reds = colors.LinearSegmentedColormap.from_list("loss", ["0.7", "#D55E00"])
-    widest = 3.5 if np.unique(load).size > 1 else 1.6
+    widest = 3.5 if np.unique(load).size > 1 else 1.4
 
     def width(load: Any) -> Any:
         return 0.5 + (widest - 0.5) * np.minimum(load / most, 1)

@@ -11,6 +11,7 @@ from jdkf.report import scale, style, table
 from jdkf.report.measure import Measure
 from jdkf.report.outputs import plain
 from jdkf.report.result import AbstractResult
+from jdkf.scenarios.text import listed
 
 
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)
@@ -95,7 +96,8 @@ class Sweep(AbstractResult):
         x = x if measured else x.argsort().argsort()
         if measured and 0 < 30 * x.min() < x.max():
             ax.set_xscale("log")
-        if len(x) <= 12 or not measured:
+        places = np.unique(ax.xaxis.get_transform().transform(x))
+        if not measured or (np.diff(places) > 0.08 * np.ptp(places)).all():
             ax.set_xticks(x, map(style.printable, self._words()), parse_math=False)
             ax.set_xticks([], minor=True)
         return x, ordered
@@ -128,7 +130,7 @@ class Sweep(AbstractResult):
                 wins.setdefault(rivals[at_value.argmin()], []).append(value)
         if not wins:
             return [f"Every filter diverges at every value of {self.label}."]
-        where = [f"{name} at {self.label} {', '.join(values)}" for name, values in wins.items()]
+        where = [f"“{name}” at {self.label} = {listed(at, 6)}" for name, at in wins.items()]
         aside = ", ".join(name for name in self.mean if name not in rivals)
         notes = [f"That leaves aside the baselines: {aside}."] * bool(aside)
         return [f"The least {self._measure.quantity} is that of {'; '.join(where)}.", *notes]
