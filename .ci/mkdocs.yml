@@ -43,6 +43,8 @@ plugins:
               - "!^(node_sensors|noise_variances|per_run_results|plan_exchange|plan_local)$"
               - "!^(plans_many_runs|play_rounds|protocol|radio)$"
               - "!^(reports_true_cov|require_match|require_size|require_steps|rows)$"
+              - "!^(as_data|in_space|is_linear|moved|needs_noise|node_noise|part_sizes|process_noise)$"
+              - "!^(reading|seen|seen_by|sensor_name|start_tracks|track|unwrapped|wraps)$"
               - "!^(stacked_gains|used_key|varying|why_not_deployable)$"
             inherited_members: true
             merge_init_into_class: true
