@@ -1,6 +1,5 @@
 """Contenders in Monte Carlo. Each answers with mean errors over the second half of the steps."""
 
-
 import jax
 import jax.numpy as jnp
 import numpy as np

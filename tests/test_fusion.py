@@ -236,6 +236,7 @@ def test_split_intersection_is_its_formula_at_the_best_weight_and_never_overconf
         assert np.linalg.eigvalsh(fused.cov - true).min() > -1e-5
 
 
+@pytest.mark.slow
 def test_split_intersection_lies_between_the_two_plain_rules():
     split, rng = fusion.split_covariance_intersection, np.random.default_rng(0)
     estimates = [Estimate(rng.normal(size=(4, n)), covariance(rng, n, 4)) for n in (2, 3)]

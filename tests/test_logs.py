@@ -293,3 +293,26 @@ def test_a_log_beyond_the_limits_is_refused(read, tmp_path):
 def test_importing_jdkf_imports_no_table_library():
     program = "import sys, jdkf.cli; print(*{'pandas', 'openpyxl', 'tomlkit'} & set(sys.modules))"
     assert subprocess.check_output([sys.executable, "-c", program]).strip() == b""
+
+
+def lone(tmp_path, times, header="A", cell="1"):
+    (tmp_path / "lone.csv").write_text(f"time,{header}\n" + "".join(f"{t},{cell}\n" for t in times))
+    model = jdkf.Model(A=1, Q=1, C=[1], R=1, x0=0, P0=1)
+    return jdkf.read_log(tmp_path / "lone.csv", jdkf.Scenario(model, jdkf.Network.path(1), ["A"]))
+
+
+def test_a_clock_that_restarts_or_was_not_set_gets_a_warning(tmp_path):
+    with pytest.warns(UserWarning, match=r"ine 6.*started again"):
+        lone(tmp_path, [10, 11, 12, 13, 0, 1])
+    with pytest.warns(UserWarning, match=r"ine 2.*not set"):
+        lone(tmp_path, ["1970-01-01 00:00:03", "2024-05-01 10:00:00", "2024-05-01 10:00:05"])
+
+
+def test_bare_digits_and_units_are_named_for_what_they_are(tmp_path):
+    assert len(lone(tmp_path, [115900, 115910, 115920]).times) == 3
+    with pytest.raises(ValueError, match='"%H%M%S"'):
+        lone(tmp_path, [115958, 115959, 120000])
+    with pytest.raises(ValueError, match='"%Y%m%d%H%M%S"'):
+        lone(tmp_path, [20240131235959, 20240201000000])
+    with pytest.raises(ValueError, match=r"Did you mean 'A \[m\]'"):
+        lone(tmp_path, [1, 2], header="A [m]")

@@ -124,6 +124,7 @@ RANGE = sensors.Range([1, 0])
         ({"h": [RANGE, sensors.Linear([1, 0])]}, r"h\[1\].*C has 2 columns"),
         ({"h": [RANGE, sensors.Range([1])]}, r"h\[1\].*motion has 2 dimensions"),
         ({"h": [RANGE, np.eye(1, 4)]}, r"h\[1\] must be a function"),
+        ({"h": [RANGE, sensors.Range]}, r"h\[1\] is the class Range"),
         ({"h": RANGE}, "h must be a list"),
         ({"h": [None, None]}, "nothing to measure"),
         ({"f": lambda x: x, "Q": [1] * 4}, r"f is called as f\(x, u\)"),
@@ -171,10 +172,15 @@ def test_what_needs_a_linear_model_points_to_linearize(call):
 def test_wrappers_refuse_what_they_cannot_do():
     central, model = jdkf.CentralFilter(), jdkf.Model(A=1, Q=1, C=[1, 1], R=[1, 1], x0=0, P0=1)
     with pytest.raises(ValueError, match=r"such as 0\.999"):
-        jdkf.Gated(central, 3)
+        jdkf.Gated(central, 0.001)
     with pytest.raises(ValueError, match="negative variance"):
         jdkf.run(jdkf.Unscented(central, beta=0, kappa=-1), build(), [[1, 1]])
     with pytest.raises(ValueError, match="WeightedFilter reports none"):
         jdkf.run(jdkf.Gated(jdkf.WeightedFilter(PAIR, [0.5, 0.5], {})), model, [[1, 1]])
     with pytest.raises(ValueError, match=r"`Gated`.*monte_carlo"):
         jdkf.exact_error(jdkf.Gated(central), model, 3)
+
+
+def test_bearings_in_degrees_get_a_warning():
+    with pytest.warns(UserWarning, match="radians"):
+        jdkf.run(jdkf.CentralFilter(), build(h=[RANGE, sensors.Bearing([0, 1])]), [[1, 45]])

@@ -83,6 +83,11 @@ def test_bad_noise_is_refused():
         jdkf.monte_carlo(CENTRAL, SCALAR, 2, 10, KEY, noise=lambda key, shape: 0)
     with pytest.raises(ValueError, match=r"must return \(q, r\)"):
         jdkf.monte_carlo(CENTRAL, SCALAR, 2, 10, KEY, noise=lambda key, q, r: r)
+    for size in (None, 1):
+        with pytest.raises(ValueError, match="drawn only once"):
+            jdkf.simulate(
+                SCALAR, 2, KEY, noise=lambda _, q, r, n=size: (q, r + np.random.random(n))
+            )
 
 
 @pytest.mark.parametrize("dense", [True, False])

@@ -56,7 +56,10 @@ def require_finite_rounds(rounds: float) -> None:
 
 def require_model(model: Any, name: str = "model") -> None:
     if not isinstance(model, AbstractModel):
-        raise TypeError(f"{name} must be a jdkf.Model, not {type(model).__name__}.")
+        cure = " Pass its .model, or .model_at(times) for a log." * hasattr(model, "model_at")
+        raise TypeError(
+            f"{name} must be a jdkf.Model or NonlinearModel, not {type(model).__name__}.{cure}"
+        )
 
 
 def require_linear(model: Any, purpose: str, name: str = "model", cure: str = "") -> None:

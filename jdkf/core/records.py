@@ -15,6 +15,8 @@ from jdkf.network import Network
 
 def as_record(ys: Any, model: AbstractModel) -> tuple[Any, Any]:
     """`ys` as `(steps, meas)` or `(runs, steps, meas)`, and the model in their common dtype."""
+    if hasattr(ys, "times") and hasattr(ys, "ys"):
+        raise TypeError("ys is a whole log. Pass log.ys, with scenario.model_at(log.times).")
     model = model.astype(_inputs.float_dtype([model.x0, ys]))
     meas = model.measurement_size
     _warn_if_uneven(ys, model)
@@ -33,6 +35,7 @@ def as_record(ys: Any, model: AbstractModel) -> tuple[Any, Any]:
     if array.size == 0:
         raise ValueError(f"ys is empty: it has shape {array.shape}.")
     model.require_steps(array.shape[-2])
+    _warn_if_degrees(array, model)
     return _cast(array, "ys", model), model
 
 
@@ -45,6 +48,16 @@ def _warn_if_uneven(ys: Any, model: AbstractModel) -> None:
             _inputs.warn(
                 "The index of ys is uneven in time, but the model takes one equal step for each "
                 "row. Add rows of NaN for the gaps, or use read_log and scenario.model_at(times)."
+            )
+
+
+def _warn_if_degrees(ys: Any, model: AbstractModel) -> None:
+    if model.wraps is not None and not _inputs.is_traced(ys):
+        angles = np.abs(np.nan_to_num(ys[..., model.rows.join(model.wraps.T)]))
+        if (angles > 4 * np.pi).mean() > 0.1 * (angles > 0).mean():
+            _inputs.warn(
+                f"Angles in ys reach {angles.max():.0f}, but they must be in radians. If they are "
+                "in degrees, convert them with np.radians."
             )
 
 

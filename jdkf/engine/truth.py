@@ -1,11 +1,14 @@
 """A step of the true state and its measurements, for any model and any law of the noise."""
 
+import re
 from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Float
 
+from jdkf import _inputs
 from jdkf._compile import full_precision
 from jdkf.core.tracks import split_rows
 from jdkf.linalg import lines, psd, small
@@ -21,15 +24,33 @@ def read_law(noise: Any, model: AbstractModel) -> Any:
     given = [(model.state_size,), (model.measurement_size,)]
     try:
         q, r = (jax.ShapeDtypeStruct(shape, model.dtype) for shape in given)
-        drawn = jax.eval_shape(full_precision(lambda *x: law(*x)), jax.random.key(0), q, r)
+        first, second = (
+            jax.make_jaxpr(full_precision(lambda *x: law(*x)))(jax.random.key(0), q, r)
+            for _ in range(2)
+        )
     except (TypeError, ValueError) as error:
         raise ValueError(
             f"noise is called as noise(key, q, r), with one step's Gaussian noise of shapes "
             f"{given[0]} and {given[1]}, and must be written with jax.numpy and jax.random: {error}"
         ) from error
-    if (shapes := [getattr(leaf, "shape", ()) for leaf in jax.tree.leaves(drawn)]) != given:
+    if (shapes := [value.shape for value in first.out_avals]) != given:
         raise ValueError(f"noise must return (q, r) with the shapes {given}, and not {shapes}.")
+    if not _inputs.is_traced(first.consts) and _differ(first, second):
+        raise ValueError(
+            "noise draws numbers that do not come from its key, and they would be drawn only once "
+            "for all steps and runs. Use jax.random with the key, and not numpy.random."
+        )
     return law
+
+
+def _differ(first: Any, second: Any) -> bool:
+    """Whether two traces of one function hold other numbers."""
+    pairs = zip(first.consts, second.consts, strict=False)
+    # The text of a trace also gives the addresses of some of its parts.
+    texts = {re.sub("0x[0-9a-f]+", "", str(trace)) for trace in (first, second)}
+    return len(texts) > 1 or not all(
+        a is b or np.array_equal(a, b, equal_nan=True) for a, b in pairs
+    )
 
 
 def redrawn(law: Any, normals: Float[Array, "noise runs"], q: Array, r: Array) -> Any:

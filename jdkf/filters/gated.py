@@ -40,10 +40,10 @@ class Gated(AbstractTracker, AbstractFilter):
         if filter.unwrapped()[1].probability is not None:
             raise ValueError("The filter has a gate already.")
         self.filter, self.probability = filter, _inputs.as_real(probability, "probability")
-        if not 0 < self.probability <= 1:
+        if not 0.5 <= self.probability <= 1:
             raise ValueError(
                 f"probability is {probability}, but it is the chance that a sound measurement "
-                "passes: above 0 and at most 1, such as 0.999."
+                "passes: from 0.5 to 1, such as 0.999."
             )
 
     def unwrapped(self) -> tuple[Any, Manner]:

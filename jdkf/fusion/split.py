@@ -12,7 +12,7 @@ from jdkf import _inputs
 from jdkf._compile import compiled
 from jdkf.estimate import Estimate
 from jdkf.fusion import problem, simplex
-from jdkf.fusion.information import Blocks, Fused, weigh_up
+from jdkf.fusion.information import Blocks, Evidence, Fused, weigh_up
 from jdkf.fusion.intersection import NO_INFORMATION, cost_of
 from jdkf.fusion.parts import Parts
 from jdkf.linalg import psd, small
@@ -86,19 +86,21 @@ def _fuse(estimates: list[Estimate], own: list[Array], parts: Parts, weights: An
     means, covs = problem.lay_out(estimates, parts)
     apart, count = problem.stack(own, 2, parts, means.shape[2:]), len(own)
 
-    def fuse(chosen: Array, shares: tuple[Blocks, Blocks]) -> Fused:
+    def fuse(chosen: Array, shares: tuple[Blocks, Blocks, Evidence]) -> Fused:
         # At a weight of zero, what is known to be independent would drop out with the rest.
         chosen = small.lift(chosen + jnp.finfo(covs.dtype).eps ** 0.5, shares[0].ndim - 2)
         chosen /= chosen.sum(0)
-        return Fused.of(parts, weigh_up(parts, shares[0] + chosen * shares[1]), chosen)
+        # Any positive weight leaves the same directions exact, so only the information changes.
+        information = psd.inverse(shares[0] + chosen * shares[1])
+        return Fused.of(parts, shares[2]._replace(information=information), chosen)
 
-    def best(shares: tuple[Blocks, Blocks]) -> Array:
-        def cost(chosen: Array, shares: tuple[Blocks, Blocks]) -> Array:
+    def best(shares: tuple[Blocks, Blocks, Evidence]) -> Array:
+        def cost(chosen: Array, shares: tuple[Blocks, Blocks, Evidence]) -> Array:
             return cost_of(fuse(chosen, shares), weights)
 
         return simplex.minimise(cost, shares, count, covs.dtype)
 
-    shares = covs - apart, apart
+    shares = covs - apart, apart, weigh_up(parts, covs)
     if not isinstance(weights, str):
         chosen = weights.astype(covs.dtype)
     elif weights == "uniform":

@@ -38,9 +38,15 @@ class Numbers:
         if np.isinf(values).any():
             cell = str(column.cells[np.argmax(np.isinf(values))])
             mark = f' The decimal mark was taken to be "{self.decimal}"; decimal in [log] sets it.'
+            has_unit = re.fullmatch(r"[-+]?\d[\d.,]*\s*[^\d\s.,]+", cell)
+            cure = (
+                "Remove the unit."
+                if has_unit
+                else "If it marks a gap, list it under missing in [log]."
+            )
             column.refuse(
                 np.isinf(values),
-                "is not a finite number. If it marks a gap, list it under missing in [log]."
+                f"is not a finite number. {cure}"
                 + mark * bool(re.fullmatch(r"[-+\d]+[.,][\d.,]*", cell)),
             )
         return np.where(np.isin(values, self.codes), np.nan, values)

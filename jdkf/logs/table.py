@@ -4,6 +4,7 @@ import abc
 import contextlib
 import itertools
 import os
+import re
 from collections.abc import Iterable, Iterator, Sequence
 from typing import Any
 
@@ -13,7 +14,7 @@ import pandas as pd
 from jdkf import _inputs
 from jdkf._progress import progress_of
 from jdkf.logs import sources
-from jdkf.logs.cells import TEXT, Column, Names, is_value, shown
+from jdkf.logs.cells import TEXT, Column, Names, folded, is_value, shown
 from jdkf.logs.header import Header, find_header
 from jdkf.scenarios import text
 from jdkf.scenarios.layout import Layout, Place
@@ -67,8 +68,14 @@ class Table(abc.ABC):
         listed = text.listed([shown(name) for name in header.names], 12)
         raise ValueError(
             f"{where} has no column {place!r} for {purpose}, only {listed}."
-            f"{suggestion(place, header.names)} {cure}"
+            f"{self._nearest(place)} {cure}"
         )
+
+    def _nearest(self, place: str) -> str:
+        """A name with a unit after it may be too short to look alike."""
+        names = self.header.names
+        longer = [name for name in names if folded(re.split(r"[\[(]", name)[0]) == folded(place)]
+        return f" Did you mean {longer[0]!r}?" if longer else suggestion(place, names)
 
     def _without_blanks(self, columns: dict[int, Column]) -> dict[int, Column]:
         filled = np.any([column.filled for column in columns.values()], 0)

@@ -62,6 +62,22 @@ def time_positions(table: Table, layout: Layout, taken: Collection[int]) -> list
 
 def read_times(table: Table, columns: dict[int, Column], layout: Layout, numbers: Numbers) -> Times:
     """From the columns that `time_positions` chose."""
+    times, column = _times(table, columns, layout, numbers), next(iter(columns.values()))
+    steps, span = np.diff(times.seconds), np.ptp(times.seconds)
+    # A long log may list one sensor after another, and a shuffled one goes back all the time.
+    rarely = layout.sensor is None and np.count_nonzero(steps < 0) <= max(len(steps) // 100, 1)
+    if rarely and len(steps) > 3 and steps.min() < -span / 2:
+        cause = "goes far back, and was sorted in. If the clock started again, split the log there."
+        table.warnings.append(column.about(int(steps.argmin()) + 1, cause))
+    order = np.argsort(times.seconds)
+    if len(steps) > 1 and (gaps := np.diff(times.seconds[order])).max() > max(0.99 * span, 3e8):
+        stray = order[gaps.argmax() + (2 * gaps.argmax() >= len(gaps))]
+        cause = "is over nine years from the other times. Was the clock not set?"
+        table.warnings.append(column.about(int(stray), cause))
+    return times
+
+
+def _times(table: Table, columns: dict[int, Column], layout: Layout, numbers: Numbers) -> Times:
     for column in columns.values():
         column.refuse(~column.filled, "is not a time. Mend the line, or remove it.")
     (position, column), *rest = columns.items()
@@ -106,15 +122,35 @@ def _unit_in(labels: list[str]) -> str | None:
 def _counted(column: Column, values: np.ndarray, unit: str | None) -> Times:
     column.refuse(~np.isfinite(values), "is not a number, as the first time is.")
     if unit is None:
+        if (form := _compact_form(values)) is not None:
+            what = "a date" if "%d" in form else "a time of day"
+            cause = f'may be {what}. Set time_format in [log] to "{form}", or unit to "s".'
+            raise ValueError(column.about(0, cause))
         for (low, high), cause in SUSPECT.items():
             if low <= values.min() and values.max() < high:
                 raise ValueError(column.about(0, f"may be {cause}."))
-        if all(re.fullmatch(COMPACT_DATE, f"{value:.15g}") for value in values):
-            cause = 'may be a date. Set time_format in [log] to "%Y%m%d", or unit to "s".'
-            raise ValueError(column.about(0, cause))
     scale = SECONDS[unit or "s"]
     # Dividing by a whole number rounds only once.
     return Times(values * scale if scale >= 1 else values / round(1 / scale), pd.Index(values))
+
+
+def _compact_form(values: np.ndarray) -> str | None:
+    """The format of dates or times of day that were written as bare digits."""
+    for form, digits in {"%Y%m%d": "", "%Y%m%d%H%M%S": r"[0-2]\d[0-5]\d[0-5]\d"}.items():
+        if all(re.fullmatch(COMPACT_DATE + digits, f"{value:.15g}") for value in values):
+            return form
+    values = np.unique(values)
+    hours, minutes, seconds = values // 10_000, values // 100 % 100, values % 100
+    if (
+        len(values) < 3
+        or values[0] < 10_000
+        or hours[-1] > 23
+        or max(minutes.max(), seconds.max()) >= 60
+    ):
+        return None
+    # Counted as seconds, a clock's digits would leap at every full minute.
+    plain, clock = np.diff(values), np.diff(3600 * hours + 60 * minutes + seconds)
+    return "%H%M%S" if plain.max() / plain.min() > 1.5 * clock.max() / clock.min() else None
 
 
 def _of_day(column: Column) -> Times:

@@ -50,6 +50,8 @@ def as_tree(function: Any, name: str, dtype: Any) -> Any:
     """A callable as a pytree whose real numbers are arrays, so that `jit` takes it."""
     if not callable(function):
         raise TypeError(f"{name} must be a function, not {type(function).__name__}.")
+    if isinstance(function, type):
+        raise TypeError(f"{name} is the class {function.__name__}. Call it with its arguments.")
     if jax.tree_util.treedef_is_leaf(jax.tree.structure(function)) and jax.tree.leaves(function):
         bound = function if type(function) is functools.partial else functools.partial(function)
         function = jax.tree_util.Partial(bound.func, *bound.args, **bound.keywords)
