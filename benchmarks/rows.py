@@ -159,6 +159,23 @@ ROWS = [
             Row(work, ours, "pandas, told the format", f"logs.with_pandas:{shape}:1000000"),
         )
     ),
+    *(
+        Row(
+            work,
+            f"fitting.smooth:{gaps}",
+            "statsmodels",
+            f"fitting.smooth_by_statsmodels:{gaps}",
+            1e-6,
+            faster=1,
+        )
+        for gaps, work in {0: "smoothing 100,000 steps", 0.1: "the same, 10% gaps"}.items()
+    ),
+    *against(
+        "fitting 17 numbers to 13,000 steps of ranges",
+        "fitting.fit",
+        ("JAX by hand", "fitting.fit_by_hand", 2),
+        ("JAX by hand, with standard errors", "fitting.fit_by_hand:errors", 2),
+    ),
     released("rod of 1,000, fused once", "records.rod_fused:1000", gigabytes=2),
     Row(
         "its local filters",

@@ -75,10 +75,10 @@ def test_a_wide_prior_and_a_fading_mode_cost_no_digits_in_float32():
     assert_allclose(estimate.cov[:, 0], powers @ cov @ powers.swapaxes(1, 2), atol=1e-3)
 
 
-@pytest.mark.parametrize("gaps", [0, 0.2])
-def test_a_long_record_equals_statsmodels(gaps):
-    model = random_model(1)
-    now, ys = oracles.at(model, 0), random_record(1, model, 1500, gaps=gaps)
+@pytest.mark.parametrize(("gaps", "forgets"), [(0, True), (0.2, True), (0.2, False)])
+def test_a_long_record_equals_statsmodels(gaps, forgets):
+    model = random_model(1, **{} if forgets else {"A": np.eye(2), "Q": [1e-6, 1], "b": None})
+    now, ys = oracles.at(model, 0), random_record(1, model, 17_001, gaps=gaps)
     peer = KalmanSmoother(4, 2, tolerance=0, selection=np.eye(2), design=now.C, obs_cov=now.R)
     peer.transition, peer.state_cov = now.A, now.Q
     peer.state_intercept, peer.obs_intercept = now.b, now.d
@@ -138,6 +138,8 @@ def test_each_fault_is_laid_at_its_own_sensor():
         *("fits", "biased", "noisier than modelled", "quieter than modelled", "correlated"),
         "too few readings",
     ]
+    ys[7, 0] = -999
+    assert "wild readings" in whiteness.checks(model, ys)[0]["verdict"]
     assert found[2]["size"] == pytest.approx(2.25, rel=0.1)
     assert found[4]["correlation"] == pytest.approx(0.5, abs=0.05)
     assert json.loads(json.dumps(found, allow_nan=False)) == found

@@ -10,8 +10,10 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Float
 
+from jdkf import _inputs
 from jdkf._compile import compiled
 from jdkf.core import checks
 from jdkf.core.manner import Manner, update_jointly
@@ -21,14 +23,13 @@ from jdkf.evaluation import stepwise
 from jdkf.evaluation.run import classify_gaps
 from jdkf.filters.central import CentralFilter
 from jdkf.linalg import kalman, psd, small
-from jdkf.linalg.one_kernel import as_one_kernel
 from jdkf.linalg.small import Matrices
 from jdkf.model import AbstractModel, Model, NonlinearModel
 from jdkf.model.base import assembled
 from jdkf.model.blocks import NodeBlocks
 from jdkf.model.model import FIELDS
 
-LONG_RECORD = 1024
+LONG_RECORD, WINDOWS = 16_384, 32
 
 
 def smooth(model: Model | NonlinearModel, ys: Any) -> Estimate:
@@ -54,7 +55,9 @@ def smooth(model: Model | NonlinearModel, ys: Any) -> Estimate:
     is_long = model.is_linear and ys.ndim == 2 and len(ys) >= LONG_RECORD
     if is_long and _has_constant_dense_noise(model) and classify_gaps(ys, True) == "none":
         model, ys = _decorrelated(model, ys)
-    estimate = unchecked_estimate(*(_smooth_long if is_long else _smooth)(model, ys))
+    divisible = is_long and model.steps is None and not _inputs.in_trace(model, ys)
+    quick = _by_windows(model, ys) if divisible else None
+    estimate = unchecked_estimate(*quick or _smooth(model, ys))
     checks.require_finite(CentralFilter(), model, estimate)
     return estimate
 
@@ -116,4 +119,32 @@ def _smooth(model: AbstractModel, ys: Array) -> tuple[Array, ...]:
     return tuple(stepwise.like_records(part[:, None], ys) for part in smoothed)
 
 
-_smooth_long = as_one_kernel(_smooth)
+def _by_windows(model: AbstractModel, ys: Array) -> tuple[Array, ...] | None:
+    """A long record as a batch of overlapping windows, which is many times faster.
+
+    Each window starts from the prior, and ends early. So this is `None` unless both are forgotten
+    within the overlap: neighbours must agree to rounding on a stretch around their seam.
+    """
+    length = -(-len(ys) // WINDOWS)
+    margin, begins = length // 4, length * np.arange(WINDOWS)
+    firsts = np.maximum(begins - margin, 0)
+    padded = np.pad(ys, [(0, 2 * length), (0, 0)], constant_values=np.nan)
+    windows = jnp.asarray(padded[firsts[:, None] + np.arange(length + 2 * margin)])
+    mean, cov = map(np.asarray, _smooth(model, windows))
+
+    def at(window: np.ndarray, step: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        return mean[window, step - firsts[window]], cov[window, step - firsts[window]]
+
+    later, seams = np.arange(1, WINDOWS)[:, None], begins[1:, None] + np.arange(-8, 8)
+    (mean_a, cov_a), (mean_b, cov_b) = at(later - 1, seams), at(later, seams)
+    deviations, rounding = np.sqrt(np.einsum("...ii->...i", cov_a)), 200 * np.finfo(cov.dtype).eps
+    level = np.abs(mean_a - mean_b) <= rounding * (
+        deviations + np.abs(mean_a).max(1, keepdims=True)
+    )
+    spread = np.abs(cov_a - cov_b) <= rounding * deviations[..., None] * deviations[..., None, :]
+    steps = np.arange(len(ys))
+    return (
+        tuple(map(jnp.asarray, at(steps // length, steps)))
+        if level.all() and spread.all()
+        else None
+    )

@@ -16,12 +16,15 @@ LEVEL = 0.01
 # A long record shows any flaw, so one counts only from this size on.
 BIAS, RATIO, CORRELATION = 0.1, 1.2, 0.1
 
-FITS, FEW = "fits", "too few readings"
+FITS, FEW, WILD = "fits", "too few readings", "wild readings"
+# A reading is wild at this many times the usual innovation.
+FAR = 50
 ADVICE = {
     "biased": "the readings are off to one side. Fit d.",
     "noisier than modelled": "the filter is overconfident. Fit R and the process noise, or gate.",
     "quieter than modelled": "the filter is too cautious. Fit R and the process noise.",
     "correlated": "the errors have a memory that the model lacks, so do not trust its bands.",
+    WILD: "these spoil the other figures. Gate, or list a code such as -999 as missing in [log].",
 }
 
 
@@ -87,6 +90,7 @@ def judge(name: str, series: np.ndarray, sensors: int) -> dict[str, Any]:
         scatter > RATIO and above < level / 2,
         scatter < 1 / RATIO and 1 - above < level / 2,
         abs(_largest(lagged)) > CORRELATION and white < level,
+        np.nanmax(np.abs(series)) > FAR * max(np.nanmedian(np.abs(series)), 1),
     ]
     verdict = ", ".join(text for text, fault in zip(ADVICE, faults, strict=True) if fault) or FITS
     return found | {"correlation": _largest(lagged), "p_value": white, "verdict": verdict}
