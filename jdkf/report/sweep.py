@@ -8,7 +8,7 @@ import numpy as np
 from jaxtyping import PRNGKeyArray
 
 from jdkf import _inputs
-from jdkf._progress import progress_of
+from jdkf._progress import Advance, progress_of
 from jdkf.core import checks
 from jdkf.core.base import AbstractFilter
 from jdkf.engine import conditions, errors
@@ -134,15 +134,15 @@ def evaluate(
     key = _inputs.as_key(key, "Monte Carlo") if runs and key is not None else None
     points = [(i, j) for i in range(len(values)) for j in range(repeats)]
     found = np.zeros((len(values), repeats, len(first.filters), 2))
+    share = 1 / found[..., 0].size
     try:
         for i, j in points:
             _admit(cases[i][j], first, measure, key is not None)
         with progress_of(f"Sweeping {len(points)} cases", progress) as advance:
             for i, j in points:
                 own = key if key is None or repeats == 1 else jax.random.fold_in(key, j)
-                figures = _errors(cases[i][j], measure, own, runs)
+                figures = _errors(cases[i][j], measure, own, runs, lambda n: advance(n * share))
                 found[i, j] = [figures[name] for name in first.filters]
-                advance(1 / len(points))
     except ValueError as error:
         raise ValueError(f"At {label} = {values[i]}: {error}") from None
     mse, stderr = found[..., 0].mean(1), found[:, 0, :, 1]
@@ -176,13 +176,16 @@ def _admit(case: Case, first: Case, measure: Measure, may_sample: bool) -> None:
         require_exact(filter_, model, truth, own, "A sweep with no key or no runs")
 
 
-def _errors(case: Case, measure: Measure, key: Any, runs: int) -> dict[str, tuple[float, float]]:
-    """Each filter's MSE, averaged over the nodes, and its standard error."""
+def _errors(
+    case: Case, measure: Measure, key: Any, runs: int, done: Advance
+) -> dict[str, tuple[float, float]]:
+    """Each filter's MSE, averaged over the nodes, and its standard error. `done` counts them."""
     options, found = {"truth": case.truth, "missing": case.missing}, {}
     for name, filter_ in case.filters.items():
         try:
             error = exact_error(filter_, case.model, measure.steps, **options)
             found[name] = measure.mse(error).mean(), 0.0
+            done(1)
         except ValueError:
             if key is None:
                 raise
@@ -191,4 +194,5 @@ def _errors(case: Case, measure: Measure, key: Any, runs: int) -> dict[str, tupl
             rest, case.model, measure.steps, runs, key, **options, **measure.sampling
         )
         found |= {n: (measure.mse(e).mean(), measure.stderr(e)[1]) for n, e in sampled.items()}
+        done(len(rest))
     return found
