@@ -12,6 +12,7 @@ import pickle
 import platform
 import sys
 import tempfile
+import threading
 import types
 from collections.abc import Callable
 from importlib import metadata
@@ -32,6 +33,7 @@ KNOWN = ("equinox", "jax", "jaxlib", "numpy", "optax", "scipy")
 
 _folder: Path | None = None
 _loaded: dict[Any, Any] = {}
+_locks: dict[Any, threading.Lock] = {}
 
 
 def enable_cache(folder: str | os.PathLike[str] | None = None) -> Path | None:
@@ -98,8 +100,10 @@ def call(
     # Python takes 1 for 1.0 and for True, and a program may not.
     statics = tuple((type(leaf), leaf) for leaf in leaves), layout, jax.tree.structure(arrays)
     key = source, tuple(shapes), *statics, tuple(options.items()), str(settings)
-    if key not in _loaded:
-        _loaded[key] = _program(program, key, arrays, others, options)
+    # Threads often ask for one program at once, and only the first need compile it.
+    with _locks.setdefault(key, threading.Lock()):
+        if key not in _loaded:
+            _loaded[key] = _program(program, key, arrays, others, options)
     if _loaded[key] is None:
         return None
     executable, result_layout, result_others = _loaded[key]

@@ -7,12 +7,21 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array
 
+from jdkf import _inputs
 from jdkf.core import mixing
 from jdkf.core.base import AbstractFilter
 from jdkf.core.halves import Covariances, Links, Observed, Reports
 from jdkf.core.manner import Manner
 from jdkf.core.node import KEY_NUMBERS
-from jdkf.core.program import AbstractProgram, Outline, Played, outline_of, play_all, start_all
+from jdkf.core.program import (
+    AbstractProgram,
+    Outline,
+    Played,
+    Usage,
+    outline_of,
+    play_all,
+    start_all,
+)
 from jdkf.core.tracks import AbstractTracks, Arrivals, OwnResults
 from jdkf.model import Model
 from jdkf.network import Network
@@ -118,11 +127,11 @@ class AbstractNodeFilter(AbstractProgram, AbstractTracks, AbstractFilter):
 
     def messages(self, model: Model) -> dict[tuple[int, int], float]:
         """The most that each link carries. `monte_carlo` gives the mean of what is really sent."""
-        usage = outline_of(self, model).usage
+        usage = self._usage(model)
         return mixing.per_link(self.network.graph, usage.numbers) if usage.rounds else {}
 
     def declared_rounds(self, model: Model) -> float:
-        return max(outline_of(self, model).usage.rounds, 1)
+        return max(self._usage(model).rounds, 1)
 
     def known_nonlinearity(self, model: Model) -> str | None:
         return outline_of(self, model).nonlinear
@@ -140,6 +149,10 @@ class AbstractNodeFilter(AbstractProgram, AbstractTracks, AbstractFilter):
             "information of a sensor without noise, inverts a singular matrix, has a negative "
             "variance, or diverges."
         )
+
+    def _usage(self, model: Model) -> Usage:
+        """It is the same on any graph, and a shared plan has traced `as_data` already."""
+        return outline_of(self if _inputs.in_trace(self) else self.as_data(), model).usage
 
     def _zeros(self, model: Model) -> tuple[Any, Array, Array]:
         """Means, `b` and `y` of one run, all zero."""

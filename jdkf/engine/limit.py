@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
 from jdkf import _inputs
-from jdkf._compile import compiled
+from jdkf._compile import compiled_briefly
 from jdkf.core.base import AbstractFilter
 from jdkf.engine import errors, settle
 from jdkf.engine.conditions import Conditions
@@ -84,7 +84,7 @@ def assess(
     return refining(_assess, filter_, model, conditions, leak)
 
 
-@compiled
+@compiled_briefly
 def _assess(
     filter_: AbstractFilter, model: Model, conditions: Conditions, leak: Array, *, refine: bool
 ) -> tuple[Assessment, Array]:

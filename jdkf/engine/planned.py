@@ -174,6 +174,27 @@ def plan_errors(
         )
 
 
+def plan_covariances(
+    filter_: AbstractFilter, model: Model, steps: int, conditions: Conditions
+) -> Float[Array, "steps nodes state state"]:
+    """What a filter reports, without the gains. That is less to compile and to store."""
+    span = Span.of(steps, model, fixed=_inputs.in_trace(filter_, model, conditions))
+    require_steps_fit([filter_], model, span.room)
+    with hurried(span.given is not None and held_numbers(filter_, model) <= BRIEF):
+        return span.cut(_covariances(filter_, model, span, conditions))
+
+
+@compiled_briefly
+def _covariances(
+    filter_: AbstractFilter, model: Model, span: Span, conditions: Conditions
+) -> Array:
+    def plan(memory: Any, step: Array) -> tuple[Any, Any]:
+        memory, _, cov = filter_.plan(model.at(step), memory, *conditions.at(model, step))
+        return memory, cov
+
+    return span.scan(plan, filter_.init_plan(model.at(0)))
+
+
 def as_data(filter_: AbstractFilter, model: Model, conditions: Conditions) -> AbstractFilter:
     """An equal filter for a shared plan, with its graph as data if the plan will be folded."""
     if conditions.is_random(filter_) or conditions.links is not None:
@@ -197,7 +218,9 @@ def _plan_errors(
     height = affine.height(system.carry_like())
     stored = steps * height * (height + system.noise_size) * model.dtype.itemsize
     is_affine = not system.nonlinear and system.conditions.law is None
-    folds = is_affine and height <= FOLD_ERRORS and stored <= DENSE_LIMIT_BYTES
+    # A carry that outgrows the nodes' estimates is in stages, most of which do not meet.
+    most = min(max(held_numbers(filter_, model), BRIEF), FOLD_ERRORS)
+    folds = is_affine and height <= most and stored <= DENSE_LIMIT_BYTES
 
     def plan(carry: tuple[Any, Any], step: Array) -> tuple[Any, Any]:
         memory, gains, cov = system.plan(carry[0], step)

@@ -5,7 +5,8 @@ from jaxtyping import Array, Float, PRNGKeyArray
 from jdkf import _inputs
 from jdkf.core import checks
 from jdkf.engine import errors
-from jdkf.engine.planned import plan_errors
+from jdkf.engine.conditions import Conditions
+from jdkf.engine.planned import plan_covariances
 from jdkf.evaluation.posterior import posterior_bound
 from jdkf.filters.sharing import MeasurementSharingFilter, pipeline
 from jdkf.model import Model, NonlinearModel
@@ -56,7 +57,6 @@ def cramer_rao_bound(
         stages = pipeline(network.graph, filter_.rounds, network.latency)
         return posterior_bound(model, stages, steps, runs, key)
     errors.admit([filter_], model, None, steps)
-    bound = plan_errors(filter_, model, None, steps).reported
-    assert bound is not None
+    bound = plan_covariances(filter_, model, steps, Conditions())
     checks.require_finite(filter_, model, bound)
     return bound

@@ -10,14 +10,14 @@ from jax.sharding import Mesh
 from jaxtyping import Array, Float, PRNGKeyArray
 
 from jdkf import _inputs, _threads
-from jdkf._compile import compiled_briefly
+from jdkf._compile import compiled_briefly, hurried
 from jdkf.core import checks
 from jdkf.core.base import AbstractFilter
 from jdkf.engine import chunks, errors, samplers, tails
 from jdkf.engine.conditions import Conditions, read_conditions, read_missing
 from jdkf.engine.errors import ErrorSystem
 from jdkf.engine.focus import Focus, read_focus
-from jdkf.engine.planned import Planned, source_of
+from jdkf.engine.planned import BRIEF, Planned, source_of
 from jdkf.engine.span import Span
 from jdkf.linalg import small
 from jdkf.model import Model, NonlinearModel
@@ -158,10 +158,11 @@ def sample(
     missing = None if missing is None else missing.astype(jnp.float32)
     span = Span.of(steps, model, fixed=mesh is not None or _inputs.in_trace(sources, key, missing))
     job = chunks.Job(sources, model, key, missing, span, np.asarray(runs, np.int32), focus=focus)
-    sums = chunks.total(job, mesh, progress)
+    with hurried(span.given is not None and model.num_nodes * model.state_size <= BRIEF):
+        sums = chunks.total(job, mesh, progress)
+        results = [_summary(each, model, span, job.runs, focus) for each in sums]
     if not _inputs.is_traced(sums):
         _warn_of_breakdowns(sums, runs)
-    results = [_summary(each, model, span, job.runs, focus) for each in sums]
     return [MonteCarloError(**span.cut(by_step), **overall) for by_step, overall in results]
 
 

@@ -14,7 +14,7 @@ from jdkf.core.base import AbstractFilter
 from jdkf.engine import errors, reach
 from jdkf.engine.conditions import Conditions, read_links
 from jdkf.engine.focus import read_focus
-from jdkf.engine.planned import Planned, plan_errors, source_of
+from jdkf.engine.planned import Planned, plan_covariances, source_of
 from jdkf.evaluation.exact import ExactError, error_of, require_exact
 from jdkf.evaluation.monte_carlo import MonteCarloError, sample
 from jdkf.evaluation.posterior import posterior_bound
@@ -50,6 +50,8 @@ class Contest:
         self.missing, self.observed, self.links = trial.missing, trial.observed, trial.links
         self.model, self.truth = errors.admit([], scenario.model, scenario.truth, scenario.steps)
         self.skipped: dict[str, str] = {}
+        # The covariances of the filters that attain a bound, and are planned anyway.
+        self.reported: dict[Any, Any] = {}
         self.bounds: dict[Any, float | None] = {}
 
     def run(self, makers: Mapping[str, Callable[[], AbstractFilter]]) -> Comparison:
@@ -116,6 +118,9 @@ class Contest:
         links = read_links(self.links, filter_, steps)
         conditions = Conditions(self.missing, self.observed, links, law=self.law)
         source = source_of(filter_, self.model, self.truth, steps, conditions)
+        attains = isinstance(filter_, CentralFilter | MeasurementSharingFilter)
+        if attains and isinstance(source, Planned) and self.truth is None:
+            self.reported[filter_] = source.reported
         return _Entry(filter_, conditions, source)
 
     def _finite(self, filter_: AbstractFilter, result: Any) -> Any:
@@ -191,9 +196,9 @@ class Contest:
         truth, steps = self.truth or self.model, self.scenario.steps
         if truth.is_linear:
             checks.admit(best, truth)
-            return plan_errors(
-                best, truth, None, steps, Conditions(observed=self.observed)
-            ).reported
+            if best in self.reported:
+                return self.reported[best]
+            return plan_covariances(best, truth, steps, Conditions(observed=self.observed))
         if (network := checks.network_of(best)) is None:
             first = np.zeros(1, np.int32)
             stages = Pipeline(first, np.ones((truth.num_nodes, 1), bool), first)

@@ -25,8 +25,8 @@ from jdkf.filters.consensus import ConsensusFilter
 from jdkf.filters.sharing import MeasurementSharingFilter
 from jdkf.linalg.iterate import iterate
 from jdkf.model import Model
-from jdkf.report.comparison import figure
 from jdkf.report.style import printable
+from jdkf.report.table import figure
 from jdkf.scenarios.scenario import Scenario
 
 # Each trial's link loss and gaps. `None` keeps what the design was made for.
