@@ -14,7 +14,6 @@ from jdkf.report import advice, columns, ranking, scoring, style, topology
 from jdkf.report.outputs import plain
 from jdkf.report.result import AbstractResult
 from jdkf.report.table import Table
-from jdkf.report.table import figure as figure
 from jdkf.report.trial import Trial
 from jdkf.scenarios.words import suggestion
 
