@@ -98,6 +98,7 @@ def _add_compare(compare: argparse.ArgumentParser) -> None:
     sweeps.add_argument(
         "--sweep",
         dest="swept",
+        action="append",
         metavar="WHAT=VALUES",
         help="such as rounds=1..5 or loss=0,0.2,0.4; also missing, noise (a factor on R), radius, "
         "and edges (of random graphs)",

@@ -53,3 +53,24 @@ def test_a_plan_goes_on_while_a_tiny_coordinate_still_settles():
     model = jdkf.Model(np.diag([0, 1]), [1e12, 0], [np.eye(2)], [1e12, 1e-24], [0, 0], [1, 1e-24])
     variances = jdkf.exact_error(jdkf.CentralFilter(), model, 200).cov[:, 0, 1, 1]
     np.testing.assert_allclose(variances, 1e-24 / np.arange(2, 202), rtol=1e-9)
+
+
+class Slowing(jdkf.AbstractFilter):
+    """Its memory starts as a whole number, and goes on changing."""
+
+    def init_plan(self, model):
+        return 1
+
+    def plan(self, model, memory, observed, links):
+        return memory + model.A[0, 0], 1 / memory, None
+
+    def apply(self, model, gains, means, b, y, noise):
+        means = (1 - gains) * (means + b) + gains * y
+        return means, means
+
+
+def test_a_memory_may_start_as_a_python_number():
+    model = jdkf.Model(A=1, Q=0, C=[1], R=1, x0=0, P0=1)
+    np.testing.assert_allclose(
+        jdkf.exact_error(Slowing(), model, 9).mse[:, 0], 1 / np.arange(1, 10)
+    )

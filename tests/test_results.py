@@ -92,6 +92,7 @@ def test_names_stay_text_in_each_table(tmp_path):
     rows = list(csv.DictReader(io.StringIO(report.to_csv())))
     assert [row["filter"] for row in rows] == ["central", "*<script>_a", "'@local$"]
     assert float(rows[0]["mean"]) == pytest.approx(np.trace([*riccati()][-1]))
+    assert rows[0]["measure"].startswith("MSE at step")
     report.to_csv(tmp_path / "table.csv")
     assert (tmp_path / "table.csv").read_text("utf-8-sig") == report.to_csv()
 

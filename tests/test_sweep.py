@@ -50,7 +50,7 @@ def test_repeats_give_the_standard_error_over_the_cases():
         ({"values": []}, "values must be a list"),
         ({"values": [constant]}, "numbers or words"),
         ({"values": [1, -1]}, "At value = -1: R"),
-        ({"missing": 0.5}, "no key"),
+        ({"missing": 0.5}, "give it runs and key="),
         ({"filters": lambda R: {str(R): KF["=KF"]}}, r"At value = 2: The filters are \['2'\]"),
         ({"repeats": 1}, "repeats must be"),
         ({"coordinates": "y"}, "no coordinate 'y'"),

@@ -54,8 +54,9 @@ class Span(eqx.Module):
         if self.given is None:
             return jax.lax.scan(function, carry, jnp.arange(self.room))[1]
         # Compiled, so that it is traced once for its shapes and for the loop.
-        function, carry = jax.jit(function), jax.tree.map(_strong, carry)
-        first, count = jnp.zeros((), jnp.int32), self.given
+        function, first, count = jax.jit(function), jnp.zeros((), jnp.int32), self.given
+        # As in a scan, a Python number in the carry takes the type that a step gives it.
+        carry = jax.tree.map(_typed, carry, jax.eval_shape(function, carry, first)[0])
         like = jax.eval_shape(function, carry, first)[1]
 
         def put(kept: Any, results: Any, step: Array) -> Any:
@@ -95,5 +96,5 @@ class Span(eqx.Module):
         return jax.tree.map(lambda x: jax.device_put(np.asarray(x)[:count].copy()), tree)
 
 
-def _strong(leaf: Any) -> Array:
-    return jnp.asarray(leaf, jnp.result_type(leaf))
+def _typed(leaf: Any, like: Any) -> Any:
+    return jnp.asarray(leaf, like.dtype) if jax.typeof(leaf).weak_type else leaf

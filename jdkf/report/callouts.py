@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 from scipy.optimize import isotonic_regression
 
-from jdkf.report.style import printable
+from jdkf.report.style import halo, printable
 
 # The room that a letter and a line take, in inches, and the letters between a point and its name.
 LETTER, LINE, GAP = 0.075, 0.16, 3
@@ -30,7 +30,7 @@ def name_points(ax: Any, points: dict[str, Any]) -> None:
             where = (x[i] + side[i] * GAP * letter, height)
             words = ax.annotate("", points[names[i]], where, "data", ax.transAxes, leader)
             words.set(text=printable(names[i]), parse_math=False, size="small", va="center")
-            words.set(ha="right" if leftward else "left")
+            words.set(ha="right" if leftward else "left", path_effects=halo())
 
 
 def _columns(starts: np.ndarray, ends: np.ndarray) -> list[np.ndarray]:

@@ -101,7 +101,7 @@ def _key(rows: list[Row], measure: Measure) -> list[str]:
     mean = "root mean square" if measure.rmse else "mean"
     whole = measure.coordinates is not None or measure.window > 1
     notes = [
-        f"mean, worst: over the nodes. /bound: the {mean} over its Cramer-Rao bound.",
+        f"mean, worst: over the nodes. /bound: the {mean} over its lossless Cramer-Rao bound.",
         "sent: numbers per step on the busiest link.",
         "NEES: per coordinate, from the least to the greatest node. Honest is within 1% of 1."
         + " It is of the whole state at the last step." * whole,

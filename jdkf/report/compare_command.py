@@ -29,7 +29,7 @@ def compare(
     plot: str | None,
     plot_network: str | None,
     html: str | None,
-    swept: str | None,
+    swept: list[str] | None,
     graphs: int | None,
     coordinates: str | None,
     average: bool | int,
@@ -42,7 +42,9 @@ def compare(
     **problem: Any,
 ) -> None:
     _check_outputs(tables, [plot, plot_network], html, problem["source"])
-    quantity, values = (None, ()) if swept is None else variations.parse(swept)
+    if swept and len(swept) > 1:
+        raise ValueError("--sweep varies one quantity, so give it only once.")
+    quantity, values = variations.parse(swept[0]) if swept else (None, ())
     if graphs is not None and quantity != "edges":
         raise ValueError("--graphs applies only to --sweep edges=...")
     if quantity and plot_network:

@@ -101,6 +101,9 @@ class Comparison(AbstractResult):
         self.plot(below)
         return figure
 
+    def _measured(self) -> str:
+        return f"{self._trial.measure.quantity} {self._trial.measure.when}"
+
     def _records(self) -> list[dict[str, Any]]:
         return [columns.record(row, self._trial.measure) for row in self._rows]
 

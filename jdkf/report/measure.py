@@ -36,7 +36,9 @@ class Measure(NamedTuple):
     ) -> "Measure":
         """`known` names the whole state, and `coordinates` may hold those names."""
         if isinstance(coordinates, str):
-            coordinates = [coordinates]
+            coordinates = (
+                [coordinates] if coordinates in known else coordinates.replace(" ", "").split(",")
+            )
         if np.iterable(coordinates):
             coordinates = [_number(each, known) for each in coordinates]
         chosen = focus.read_coordinates(coordinates, len(known))

@@ -24,6 +24,10 @@ class AbstractResult(abc.ABC):
         """A pandas frame."""
 
     @abc.abstractmethod
+    def _measured(self) -> str:
+        """What counts as the error, in words."""
+
+    @abc.abstractmethod
     def _table(self) -> Table: ...
 
     @abc.abstractmethod
@@ -35,10 +39,10 @@ class AbstractResult(abc.ABC):
         """Figures and their captions."""
 
     def to_csv(self, path: Path | None = None) -> str | None:
-        """`to_frame()` as CSV. A name that a spreadsheet would run gets an apostrophe first."""
+        """`to_frame()` and the measure as CSV. A name that looks like a formula gets a `'`."""
         from jdkf.logs.tidy import as_text
 
-        frame = self.to_frame().reset_index().astype(object)
+        frame = self.to_frame().reset_index().assign(measure=self._measured()).astype(object)
         frame = frame.map(lambda cell: as_text([cell])[0] if isinstance(cell, str) else cell)
         text = frame.to_csv(header=as_text(frame.columns), index=False, lineterminator="\n")
         # Without the mark, Excel reads accents in its own code page.

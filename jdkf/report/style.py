@@ -84,6 +84,8 @@ def axes(ax: Any, rows: int, columns: int, size: tuple[float, float], **options:
         ax = pyplot().subplots(rows, columns, figsize=size, layout="constrained", **options)[1]
     if np.size(ax) != rows * columns:
         raise ValueError(f"ax must hold {rows * columns} axes, but it holds {np.size(ax)}.")
+    if not all(hasattr(one, "grid") for one in np.ravel(ax)):
+        raise TypeError(f"ax must be Matplotlib's axes, not {ax!r}. Use the figure's savefig.")
     for one in np.ravel(ax):
         one.grid(alpha=0.25)
     return list(np.ravel(ax))

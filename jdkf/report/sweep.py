@@ -81,6 +81,8 @@ def sweep(
     values = read_values(values)
     seeds = [()] if repeats is None else [(i,) for i in range(read_repeats(repeats))]
     given = filters, model, truth, missing
+    if not any(map(callable, given)):
+        raise ValueError("Nothing varies: make filters, model, truth or missing a function.")
     cases = [[_case(given, label, value, *seed) for seed in seeds] for value in values]
     first = cases[0][0]
     checks.require_model(first.model)
@@ -115,6 +117,9 @@ def _case(given: tuple[Any, ...], label: str, *point: Any) -> Case:
         return Case({name: make() for name, make in candidates.given(filters).items()}, *rest)
     except ValueError as error:
         raise ValueError(f"At {label} = {point[0]}: {error}") from error
+    except TypeError as error:
+        error.add_note(f"sweep calls its functions with the value{' and a seed' * len(point[1:])}.")
+        raise
 
 
 def evaluate(
@@ -173,7 +178,11 @@ def _admit(case: Case, first: Case, measure: Measure, may_sample: bool) -> None:
         read_coordinates(measure.coordinates, model.state_size)
     each = conditions.read_conditions(filters, model, steps, case.missing)
     for filter_, own in () if may_sample else zip(filters, each, strict=True):
-        require_exact(filter_, model, truth, own, "A sweep with no key or no runs")
+        try:
+            require_exact(filter_, model, truth, own, "An exact error")
+        except ValueError as error:
+            cure = "To sample in a sweep, give it runs and key=jax.random.key(0)."
+            raise ValueError(f"{cure} {error}") from None
 
 
 def _errors(

@@ -7,11 +7,11 @@ import numpy as np
 from jdkf.core.base import AbstractFilter
 from jdkf.core.checks import network_of
 from jdkf.network import Network
-from jdkf.report import paths, placement, scale, style
+from jdkf.report import callouts, paths, placement, scale, style
 from jdkf.report.table import count
 from jdkf.report.trial import Trial
 
-MOST_NAMED = 60
+MOST_NAMED, MOST_CALLED_OUT = 60, 16
 Loads = dict[tuple[int, int], float]
 
 
@@ -37,17 +37,13 @@ def plot_network(
         seen = np.isfinite(ys).any(0)
         blind |= np.bincount(scenario.model.rows.owner, seen, len(points)) == 0
         key |= paths.draw(panels, scenario, plane, states, estimate, int(error.argmax()))
+        if views == 2 and np.ptp(points, axis=0).any():
+            # The second panel has the whole path, so this one keeps to the network.
+            ax.dataLim.update_from_data_xy(points, ignore=True)
     key |= _nodes(ax, points, error, blind, f"{measure.quantity} {measure.when}")
     if blind.any():
         words = "blind: measures nothing" if plane is None else "blind throughout this run"
         (key[words],) = ax.plot([], [], "s", color="black", markerfacecolor="white")
-    if len(points) <= MOST_NAMED:
-        size, shift = ("small", 6) if len(points) <= 25 else ("xx-small", 3)
-        for node, point in zip(scenario.names, points, strict=True):
-            words = ax.annotate(
-                "", point, (shift, shift), textcoords="offset points", size=size, zorder=6
-            )
-            words.set(text=style.printable(node), parse_math=False, path_effects=style.halo())
     ax.set_aspect("equal", "datalim")
     ax.margins(0.08)
     ax.grid(False)
@@ -57,7 +53,22 @@ def plot_network(
     below = -0.02 if scenario.positions is None else -0.12
     place = {"loc": "upper center", "bbox_to_anchor": (0.5, below), "frameon": False}
     style.legend(ax, key, ncols=2, **place)
+    _name(ax, scenario.names, points)
     return ax.figure
+
+
+def _name(ax: Any, names: tuple[str, ...], points: np.ndarray) -> None:
+    if len(points) <= MOST_CALLED_OUT and max(map(len, names)) > 3:
+        # The limits follow from the layout.
+        ax.figure.figure.draw_without_rendering()
+        callouts.name_points(ax, dict(zip(names, points, strict=True)))
+    elif len(points) <= MOST_NAMED:
+        size, shift = ("small", 6) if len(points) <= 25 else ("xx-small", 3)
+        for node, point in zip(names, points, strict=True):
+            words = ax.annotate(
+                "", point, (shift, shift), textcoords="offset points", size=size, zorder=6
+            )
+            words.set(text=style.printable(node), parse_math=False, path_effects=style.halo())
 
 
 def _size(points: np.ndarray) -> tuple[float, float]:

@@ -105,6 +105,9 @@ class Sweep(AbstractResult):
     def _words(self) -> list[str]:
         return [f"{value:g}" if isinstance(value, float) else str(value) for value in self.values]
 
+    def _measured(self) -> str:
+        return f"{self._measure.quantity} {self._measure.when}"
+
     def _table(self) -> table.Table:
         body = [
             [value, *(table.with_stderr(self.mean[n][i], self.stderr[n][i]) for n in self.mean)]

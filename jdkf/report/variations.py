@@ -56,9 +56,10 @@ def parse(text: str) -> tuple[str, tuple[float, ...]]:
         except ValueError:
             some = []
         if not some or not 0 <= some[0] <= (math.inf if quantity == "rounds" else 1e300):
+            whole = " A range with .. takes whole numbers, so list these." * bool(dots)
             raise ValueError(
                 f"--sweep {quantity} needs numbers that are not negative, as in {quantity}=0.5,1 "
-                f"or {quantity}=1..5, but it has {word!r}."
+                f"or {quantity}=1..5, but it has {word!r}.{whole}"
             )
         values += some[: MOST_VALUES + 1]
     if len(values) > MOST_VALUES:
