@@ -212,6 +212,7 @@ def test_errors_name_the_cause(options, message):
         fusion.covariance_intersection(pair(0)[:2], **options)
 
 
+@pytest.mark.slow
 def test_split_intersection_is_its_formula_at_the_best_weight_and_never_overconfident():
     for seed in range(12):
         rng = np.random.default_rng(seed)

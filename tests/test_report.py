@@ -25,6 +25,7 @@ def scenario_file(tmp_path):
     return tmp_path / "two.toml"
 
 
+@pytest.mark.slow
 def test_the_command_ranks_every_filter(scenario_file, capsys):
     plot = scenario_file.with_name("out.png")
     assert (
@@ -74,6 +75,7 @@ def test_a_wrong_model_is_called_overconfident(scenario_file):
     assert report.to_dict()["filters"][0]["covariance"] == "overconfident"
 
 
+@pytest.mark.slow
 def test_defaults_that_do_not_apply_are_skipped_with_the_reason():
     model = jdkf.Model(A=np.full((3, 1, 1), 0.5), Q=1, C=[1, 1], R=[0, 1], x0=0, P0=1)
     report = jdkf.compare(model, jdkf.Network.path(2, loss=0.5), jax.random.key(0), runs=50)
