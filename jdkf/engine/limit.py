@@ -84,6 +84,12 @@ def assess(
     return refining(_assess, filter_, model, conditions, leak)
 
 
+def cost(mse: Array, amplification: Array) -> Array:
+    """A start's error, with what rounding may add. It is `inf` for an unstable filter."""
+    total = mse * (1 + 0.01 * amplification / FIRM)
+    return jnp.where(jnp.isnan(total), jnp.inf, total)
+
+
 @compiled_briefly
 def _assess(
     filter_: AbstractFilter, model: Model, conditions: Conditions, leak: Array, *, refine: bool

@@ -45,9 +45,7 @@ class Found(NamedTuple):
 
     @property
     def cost(self) -> Array:
-        """The error, with what rounding may add. It is `inf` for an unstable filter."""
-        cost = self.mse * (1 + 0.01 * self.amplification / limit.FIRM)
-        return jnp.where(jnp.isnan(cost), jnp.inf, cost)
+        return limit.cost(self.mse, self.amplification)
 
 
 def find(problem: Problem) -> Found:
